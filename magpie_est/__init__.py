@@ -1,0 +1,54 @@
+"""Ptychographic phase retrieval by stochastic multigrid, as scikit-learn estimators.
+
+Implements Zhang, Li and Di, "MAGPIE: Multilevel-Adaptive-Guided solver for ptychographic
+phase retrieval", arXiv:2504.10118.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM
+    from .io import Checkpoint, export_tiff, load_result, load_scan, save_result
+    from .scan import DataWarning, Geometry, Scan
+    from .workflows import diagnose, estimate_resolution, find_orientation, find_probe
+
+__version__ = "1.0.0"
+__all__ = [
+    "MAGPIE",
+    "MGOPT",
+    "RPIE",
+    "Checkpoint",
+    "DataWarning",
+    "Geometry",
+    "LBFGSRetriever",
+    "Scan",
+    "SurrogateMM",
+    "diagnose",
+    "estimate_resolution",
+    "export_tiff",
+    "find_orientation",
+    "find_probe",
+    "load_result",
+    "load_scan",
+    "save_result",
+]
+
+_HOMES = ("scan", "estimators", "workflows", "io")
+_SUBMODULES = ("datasets", "metrics", "model_selection", "multigrid", "plotting", "probes")
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `magpie --help` does not wait for scikit-learn.
+    if name in _SUBMODULES:
+        return import_module(f".{name}", __name__)
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f".{home}", __name__)
+            if name in module.__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

@@ -1,0 +1,84 @@
+"""Small array-API helpers that every layer shares."""
+
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+from array_api_compat import array_namespace, device
+
+Array: TypeAlias = Any  # of any array-API namespace
+HostArray: TypeAlias = np.ndarray[Any, Any]
+Shape: TypeAlias = tuple[int, int]
+
+
+def is_foreign(x: Any) -> bool:
+    """Whether `x` is an in-memory array of a library other than NumPy."""
+    return (
+        compat.is_array_api_obj(x)
+        and not isinstance(x, np.ndarray | np.generic)
+        and not compat.is_dask_array(x)
+    )
+
+
+def to_host(x: Any) -> HostArray:
+    """`x` as a NumPy array. Every device-to-host copy goes through here."""
+    if not is_foreign(x):
+        return np.asarray(x)
+    if compat.is_cupy_array(x):
+        return x.get()
+    if compat.is_torch_array(x):
+        return x.numpy(force=True)
+    return np.from_dlpack(x, device="cpu")
+
+
+def move(x: Any, like: Array, dtype: Any = None) -> Array:
+    """`x` in the namespace and on the device of `like`, uncopied where it is there already."""
+    xp = array_namespace(like)
+    if is_foreign(like) and not is_foreign(x):
+        x = np.require(x, requirements="CW")  # PyTorch takes no reversed or read-only memory
+    return xp.asarray(x, dtype=dtype, device=device(like))
+
+
+def copy(x: Array) -> Array:
+    """A writable, C-ordered copy."""
+    if isinstance(x, np.ndarray):
+        return np.array(x, order="C")
+    xp = array_namespace(x)
+    return xp.reshape(xp.asarray(xp.reshape(x, (-1,)), copy=True), x.shape)
+
+
+def zeros(shape: tuple[int, ...], like: Array, dtype: Any = None) -> Array:
+    """Zeros on the device of `like`, by default of its dtype."""
+    dtype = like.dtype if dtype is None else dtype
+    return array_namespace(like).zeros(shape, dtype=dtype, device=device(like))
+
+
+def real_dtype(x: Array) -> Any:
+    """The real dtype with the precision of the floating-point array `x`."""
+    xp = array_namespace(x)
+    return xp.float64 if x.dtype in (xp.float64, xp.complex128) else xp.float32
+
+
+def tiny(x: Array) -> float:
+    """The smallest normal number at the precision of `x`."""
+    return float(array_namespace(x).finfo(real_dtype(x)).smallest_normal)
+
+
+def abs2(x: Array) -> Array:
+    """The squared magnitude of a complex array."""
+    xp = array_namespace(x)
+    real, imag = xp.real(x), xp.imag(x)
+    return real * real + imag * imag
+
+
+def divide(numerator: Array, denominator: Array, *, fill: float = 0.0) -> Array:
+    """Division by a non-negative real array, giving `fill` where that vanishes."""
+    xp = array_namespace(numerator, denominator)
+    usable = denominator > tiny(denominator)
+    return xp.where(usable, numerator / xp.where(usable, denominator, 1.0), fill)
+
+
+def inner(a: Array, b: Array) -> float:
+    """The inner product of complex arrays taken as real vectors."""
+    xp = array_namespace(a, b)
+    return float(xp.sum(xp.real(a) * xp.real(b) + xp.imag(a) * xp.imag(b)))

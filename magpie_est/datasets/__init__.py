@@ -1,0 +1,19 @@
+"""Simulated experiments that need no download, and the paper's own inputs."""
+
+from ..probes import zone_plate
+from ..scan._canvas import raster_positions
+from ._objects import circuit_object, photo_object
+from ._paper import load_paper_inputs
+from ._simulation import make_scan, poisson_noise, simulate, spiral_positions
+
+__all__ = [
+    "circuit_object",
+    "load_paper_inputs",
+    "make_scan",
+    "photo_object",
+    "poisson_noise",
+    "raster_positions",
+    "simulate",
+    "spiral_positions",
+    "zone_plate",
+]

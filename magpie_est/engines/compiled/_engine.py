@@ -1,0 +1,157 @@
+"""Feeds the compiled loop: buffers, the probe's hierarchy, and lanes of frames for threads."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from ..._arrays import HostArray, tiny
+from ...multigrid import build_levels, max_levels
+from ...physics.probe_refinement import ProbeSums
+from ...scan import Scan
+from .._engine import N_COLUMNS, Engine, Group, Pass, SweepRule
+from ..schedule import chunks, rounds, waves
+from ..stream import Block
+from ..team import Team
+from .cycle import Hierarchy, coarsen, lay_out, weigh
+from .fft import aligned_zeros, make_plan, row_length
+from .frames import Workspace, visit_frames
+
+# Handing work to a thread takes about as long as updating this many pixels.
+MIN_PIXELS_PER_LANE = 2**15
+
+
+class CompiledEngine(Engine):
+    """Visits frames one at a time, on as many threads as there are disjoint windows."""
+
+    def __init__(
+        self, scan: Scan, like: HostArray, team: Team, memory_budget: int, n_threads: int
+    ) -> None:
+        super().__init__(scan, like, team, memory_budget)
+        self._plan = make_plan(self.window, like.dtype)
+        height, width = self.window
+        self._pyramid_shape = int(lay_out(self.window, max_levels(self.window))[-1, 0]), row_length(width)
+        self._workspaces = [self._workspace(like) for _ in range(min(n_threads, len(scan)))]
+        self._pool = ThreadPoolExecutor(n_threads - 1) if n_threads > 1 else None
+        self._transfers = None
+        if self.transfer is not None:
+            self._transfers = np.stack([self.transfer, self.transfer.conj()]) / (height * width)
+        self._probe = np.zeros_like(like)
+        self._loaded: tuple[Any, ...] = (None, None, None)
+        self._levels: list[Hierarchy] = []
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+
+    def _workspace(self, like: HostArray) -> Workspace:
+        n_modes, height, _ = like.shape
+        length, real = self._pyramid_shape[1], like.real.dtype
+        return Workspace(
+            plan=self._plan,
+            constants=np.array([0, 1, tiny(like), 1 / self.gain], real),
+            wave=aligned_zeros((n_modes, *self._pyramid_shape), like.dtype),
+            shifted=aligned_zeros((n_modes, height, length), like.dtype),
+            plane=aligned_zeros((height, length), like.dtype),
+            ramps=np.ones((2, 2, max(self.window)), like.dtype),
+            real_rows=aligned_zeros((2, length), real),
+            complex_row=aligned_zeros((length,), like.dtype),
+        )
+
+    def _groups(self, task: Pass, corners: HostArray, order: HostArray) -> list[Group]:
+        n_lanes = len(self._workspaces)
+        if task.refines_probe:
+            if n_lanes == 1:
+                return [[part] for part in chunks(order, self.frames_per_probe_step)]
+            return rounds(corners, order, self.window, n_lanes, self.frames_per_probe_step)
+        if n_lanes == 1 and task.descent is None:
+            return [[order]]
+        # A gradient is summed wave by wave even on one thread, so its bits never depend on n_jobs.
+        writes = task.rule is not None or task.descent is not None
+        groups: list[Group] = []
+        for wave in waves(corners, order, self.window) if writes else [order]:
+            worth = len(wave) * self.window[0] * self.window[1] // MIN_PIXELS_PER_LANE
+            lanes = np.array_split(wave, max(1, min(n_lanes, len(wave), worth)))
+            if len(lanes) == 1 and groups and len(groups[-1]) == 1:
+                groups[-1] = [np.concatenate([*groups[-1], wave])]
+            else:
+                groups.append(lanes)
+        return groups
+
+    def _load(self, task: Pass) -> None:
+        """Prepare the probe and its hierarchy, unless they are those of the last group."""
+        shifted = task.placement.shifts is not None
+        probe, rule, was_shifted = self._loaded
+        if probe is not task.probe or shifted != was_shifted:
+            self._probe = scipy.fft.fft2(task.probe, norm="forward") if shifted else task.probe
+            self._probe, rule = np.require(self._probe, requirements="CWA"), None
+        if task.rule is not None and rule is not task.rule:
+            rule = task.rule
+            self._build_levels(np.require(task.probe, requirements="CWA"), rule)
+        self._loaded = (task.probe, rule, shifted)
+
+    def _build_levels(self, probe: HostArray, rule: SweepRule) -> None:
+        height, width = self.window
+        if not self._levels:
+            # A sub-pixel shift changes the intensity frame by frame, so each lane has its own.
+            shape = (2 + len(self._workspaces), *self._pyramid_shape)
+            u, coherence, *lights = aligned_zeros(shape, probe.real.dtype)
+            grids = lay_out(self.window, rule.n_levels)
+            self._levels = [Hierarchy(grids, x, u, coherence, rule.coherent) for x in lights]
+        grids, light, u, coherence, _ = self._levels[0]
+        weigh(probe, light, grids)
+        u[:height, :width] = rule.regularization(light[:height, :width])
+        if not rule.coherent:
+            coarsen(u, grids)
+            return
+        levels = build_levels(light[:height, :width], u[:height, :width], rule.n_levels, probe[0])
+        for depth, level in enumerate(levels[1:], start=1):
+            start, rows, columns = grids[depth]
+            grid = np.s_[start : start + rows, :columns]
+            light[grid], u[grid] = level.intensity * 4**depth, level.regularization * 4**depth
+            coherence[grid] = level.coherence
+
+    def _visit(self, task: Pass, block: Block, group: Group) -> tuple[HostArray, ProbeSums | None]:
+        self._load(task)
+        others = [
+            self._pool.submit(self._visit_lane, task, block, group[lane], lane)
+            for lane in range(1, len(group))
+            if self._pool is not None
+        ]
+        table, sums = self._visit_lane(task, block, group[0], 0)
+        for other in others:
+            more, more_sums = other.result()
+            table = np.concatenate([table, more])
+            if sums is not None and more_sums is not None:
+                sums = sums.plus(more_sums)
+        if sums is not None and task.placement.shifts is not None:
+            sums = ProbeSums(scipy.fft.ifft2(sums.descent), sums.curvature)
+        return table, sums
+
+    def _visit_lane(
+        self, task: Pass, block: Block, slots: HostArray, lane: int
+    ) -> tuple[HostArray, ProbeSums | None]:
+        probe, rule, shifts = task.probe, task.rule, task.placement.shifts
+        table, sums = np.zeros((len(slots), N_COLUMNS)), None
+        if task.refines_probe:
+            sums = ProbeSums.zero(probe)
+        visit_frames(
+            self._workspaces[lane],
+            task.object,
+            self._probe,
+            block.amplitudes,
+            slots,
+            block.frames,
+            task.placement.corners,
+            table,
+            shifts,
+            self._transfers,
+            task.phases,
+            len(probe) > 1 or task.phases is not None or None,
+            None if rule is None else self._levels[0 if shifts is None else lane],
+            sums,
+            (rule is not None and rule.refine_positions) or None,
+            task.descent,
+        )
+        return table, sums

@@ -1,0 +1,76 @@
+"""Measured amplitudes, held whole where they fit and otherwise streamed in blocks."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import array_api_extra as xpx
+import numpy as np
+from array_api_compat import array_namespace, device
+
+from .._arrays import Array, HostArray, is_foreign, move, real_dtype
+from ..physics.projection import to_amplitude
+from ..scan import Scan
+
+BLOCKS_IN_FLIGHT = 3  # one in use, one being read, one not yet freed
+RUNS_PER_BLOCK = 32  # a block mixes this many stretches of the file, to keep the sweep random
+
+
+class Block(NamedTuple):
+    frames: HostArray  # indices into the scan
+    amplitudes: Array  # laid out as the model's, and negative where masked
+
+
+class FrameStream:
+    """The amplitudes of a scan, at the precision and on the device of `like`."""
+
+    def __init__(self, scan: Scan, like: Array, memory_budget: int) -> None:
+        self._scan, self._like = scan, like
+        self._double = real_dtype(like) == array_namespace(like).float64
+        frame_bytes = scan.shape[1] * scan.shape[2] * (8 if self._double else 4)
+        self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
+        in_place = not scan._is_lazy and is_foreign(scan.frames) == is_foreign(like)
+        self._resident = None
+        if in_place or len(scan) * frame_bytes <= memory_budget:
+            frames = np.arange(len(scan))
+            self._resident = Block(frames, move(self._load(frames), like))
+
+    def blocks(self, rng: np.random.Generator) -> Iterator[Block]:
+        """Every frame once. The next block is read while the caller works on this one."""
+        if self._resident is not None:
+            yield self._resident
+            return
+        plan = self._plan(rng)
+        with ThreadPoolExecutor(1) as reader:
+            pending = reader.submit(self._load, plan[0])
+            for index, frames in enumerate(plan, start=1):
+                amplitudes = pending.result()
+                if index < len(plan):
+                    pending = reader.submit(self._load, plan[index])
+                yield Block(frames, move(amplitudes, self._like))
+
+    def _plan(self, rng: np.random.Generator) -> list[HostArray]:
+        """Blocks made of randomly chosen runs of whole chunks."""
+        stored, chunk = np.arange(len(self._scan)), 1
+        if self._scan._is_lazy:
+            frames = self._scan.frames
+            stored, chunk = frames.stored_indices(stored), frames.frames_per_chunk
+        run = min(max(1, self._block_size // (RUNS_PER_BLOCK * chunk)) * chunk, self._block_size)
+        _, runs = np.unique(stored // run, return_inverse=True)
+        order = np.lexsort((stored, rng.permutation(runs.max() + 1)[runs]))
+        size = self._block_size // run * run
+        return [order[start : start + size] for start in range(0, len(order), size)]
+
+    def _load(self, frames: HostArray) -> Array:
+        amplitudes, start = None, 0
+        for counts, valid in self._scan._read(frames, double=self._double):
+            xp = array_namespace(counts)
+            piece = to_amplitude(counts, valid)
+            if self._scan._is_centered:
+                piece = xp.fft.ifftshift(piece, axes=(1, 2))
+            if amplitudes is None:
+                shape = (len(frames), *piece.shape[1:])
+                amplitudes = xp.empty(shape, dtype=piece.dtype, device=device(piece))
+            amplitudes = xpx.at(amplitudes)[start : start + piece.shape[0], ...].set(piece)
+            start += piece.shape[0]
+        return amplitudes

@@ -1,0 +1,189 @@
+"""Every estimator parameter once: the values that it allows, and its documentation."""
+
+import inspect
+import math
+import textwrap
+from collections.abc import Callable
+from dataclasses import fields
+from numbers import Integral, Real
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Parameter(NamedTuple):
+    kind: str
+    allows: Callable[[Any], bool]
+    meaning: str
+
+
+def _flag(x: Any) -> bool:
+    return isinstance(x, bool | np.bool_)
+
+
+def _number(x: Any) -> bool:
+    return isinstance(x, Real) and not _flag(x) and math.isfinite(x)
+
+
+def _count(minimum: float, *, optional: bool = False) -> Callable[[Any], bool]:
+    return lambda x: (
+        (optional and x is None) or (isinstance(x, Integral) and not _flag(x) and int(x) >= minimum)
+    )
+
+
+def _one_of(*words: str) -> Callable[[Any], bool]:
+    return lambda x: isinstance(x, str) and x in words
+
+
+def _checked_with_the_data(x: Any) -> bool:
+    return True
+
+
+PARAMETERS = {
+    "levels": Parameter(
+        "int >= 0 or None",
+        _count(0, optional=True),
+        "Coarse grids: 7 take 128 x 128 to one pixel. None, or too many, is the deepest.",
+    ),
+    "alpha": Parameter(
+        'float > 0 or "auto"',
+        lambda x: _one_of("auto")(x) or (_number(x) and x > 0),
+        "rPIE's regularisation, ``u = alpha (max |Q|^2 - |Q|^2)``. Clean, sparse scans suit 0.01 "
+        'and measured, dense ones 1. "auto" chooses by short fits scored on held-out data.',
+    ),
+    "damping": Parameter(
+        "float > 0",
+        lambda x: _number(x) and x > 0,
+        "As rPIE's `alpha`, applied to the total light in each smoothing step.",
+    ),
+    "regularization": Parameter(
+        "array of shape (h, w), callable or None",
+        _checked_with_the_data,
+        "Your own ``u >= 0``, in place of `alpha`'s. A callable gets ``|Q|^2`` and returns ``u``, "
+        "and so follows a refined probe: ePIE with step b is ``lambda w: w.max() / b - w``.",
+    ),
+    "recycle_phase": Parameter(
+        "bool",
+        _flag,
+        "Where a detector wave vanishes, reuse its last phase (section 3) instead of 0. "
+        "Stores a complex wave for every frame.",
+    ),
+    "momentum": Parameter(
+        "float in [0, 1)",
+        lambda x: _number(x) and 0 <= x < 1,
+        "Extrapolation between epochs, restarted when the misfit rises. 0 is the paper's "
+        "algorithm; 0.8 needs about a quarter of its epochs.",
+    ),
+    "refine_probe": Parameter(
+        "bool",
+        _flag,
+        "Fit the probe too, as measured data need. It starts scaled to the data, or as a guess "
+        "from the mean frame if there is none.",
+    ),
+    "n_probe_modes": Parameter(
+        "int >= 1 or None",
+        _count(1, optional=True),
+        "Incoherent modes of a refined probe. None keeps the probe's own.",
+    ),
+    "refine_positions": Parameter("bool", _flag, "Fit the positions too. Their mean stays."),
+    "batch_size": Parameter(
+        "int >= 1 or None",
+        _count(1, optional=True),
+        "Update this many windows at once, averaging where they overlap: for dense scans on a "
+        "GPU. None gives exactly the sequential sweep.",
+    ),
+    "history_size": Parameter("int >= 1", _count(1), "Steps that L-BFGS remembers."),
+    "n_presmooth": Parameter("int >= 0", _count(0), "Smoothing steps before the recursion, k1."),
+    "n_postsmooth": Parameter("int >= 0", _count(0), "Smoothing steps after the recursion, k2."),
+    "max_iter": Parameter("int >= 1", _count(1), "The most epochs that one `fit` runs."),
+    "tol": Parameter(
+        'float >= 0 or "auto"',
+        lambda x: _one_of("auto")(x) or (_number(x) and x >= 0),
+        "A number is the paper's criterion, which depends on the data's scale; 0 runs all of "
+        '`max_iter`. "auto" stops when the misfit levels off.',
+    ),
+    "init": Parameter(
+        "array of the object's shape or None", _checked_with_the_data, "The start; None is ones."
+    ),
+    "overlap_ratio": Parameter(
+        "float in [0, 1) or None",
+        lambda x: x is None or (_number(x) and 0 <= x < 1),
+        "Sets the step of the raster assumed for frames without positions. None is 0.5, "
+        "with a warning.",
+    ),
+    "engine": Parameter(
+        '{"auto", "compiled", "array"}',
+        _one_of("auto", "compiled", "array"),
+        'Numba loops, for NumPy input, or the array API. "auto" is compiled where it can be.',
+    ),
+    "n_jobs": Parameter(
+        "non-zero int or None",
+        lambda x: _count(-math.inf, optional=True)(x) and x != 0,
+        "Threads of the compiled engine; -1 is all cores. With a fixed probe the result is the "
+        "same for any number.",
+    ),
+    "memory_budget": Parameter(
+        "number >= 1",
+        lambda x: _number(x) and x >= 1,
+        "Bytes for streamed frames, and as many again for a batch of the array engine.",
+    ),
+    "warm_start": Parameter(
+        "bool", _flag, "Make `fit` continue from the last fit, for up to `max_iter` more epochs."
+    ),
+    "random_state": Parameter(
+        "int >= 0, RandomState, Generator or None",
+        lambda x: _count(0, optional=True)(x)
+        or isinstance(x, np.random.RandomState | np.random.Generator),
+        "Seeds the order of the frames. None is a fresh seed.",
+    ),
+    "verbose": Parameter("int >= 0", lambda x: _flag(x) or _count(0)(x), "Show a progress bar."),
+    "callback": Parameter(
+        "callable or None",
+        lambda x: x is None or callable(x),
+        "Called with the estimator, fitted so far, after each epoch. A true result stops the fit.",
+    ),
+}
+
+ATTRIBUTES = """\
+reconstruction_ : array of shape (H, W)
+    The complex object, with the probe's namespace, device and precision.
+probe_ : array
+    The probe: as it was given, unless refined.
+positions_ : array of shape (N, 2)
+    The positions, in the caller's coordinates.
+origin_ : (int, int)
+    The position of ``reconstruction_[0, 0]``.
+geometry_ : Geometry or None
+    That of the scan.
+n_iter_ : int
+    Epochs run, including those before a warm start.
+converged_ : bool
+    Whether `tol` stopped the fit.
+history_ : dict of lists
+    Per epoch: "residual", "criterion", relative "misfit", "time" in seconds, and "exact".
+    Where that is false, each frame was measured during the sweep, just before its update.
+    The last epoch is always exact.
+"""
+
+
+def check_parameters(estimator: Any) -> None:
+    for name, value in estimator.get_params(deep=False).items():
+        if name in PARAMETERS and not PARAMETERS[name].allows(value):
+            owner = type(estimator).__name__
+            raise ValueError(f"{owner}'s {name} must be {PARAMETERS[name].kind}; got {value!r}.")
+
+
+def documented(cls: type[T]) -> type[T]:
+    """Fill in the {parameters} and {attributes} of an estimator's docstring."""
+    defaults = {field.name: field.default for field in fields(cls)}  # type: ignore[arg-type]
+    entries = [
+        f"{name} : {kind}, default {defaults[name]!r}\n"
+        + textwrap.fill(meaning, 92, initial_indent="    ", subsequent_indent="    ")
+        for name, (kind, _, meaning) in PARAMETERS.items()
+        if name in defaults
+    ]
+    text = inspect.cleandoc(cls.__doc__ or "").replace("{parameters}", "\n".join(entries))
+    cls.__doc__ = text.replace("{attributes}\n", ATTRIBUTES)
+    return cls

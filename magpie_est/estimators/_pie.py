@@ -1,0 +1,190 @@
+"""rPIE and MAGPIE: the solvers that update one window at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from .._arrays import Array, abs2, is_foreign, move, real_dtype, to_host
+from ..engines import Engine, SweepRule, Team
+from ..multigrid import build_levels, format_levels, max_levels, rpie_regularization
+from ..physics import probe_refinement
+from ..physics.projection import intensity, zero_phase
+from ..probes import _from_statistics, _scaled_to_data
+from ..scan import Scan
+from ..scan._checks import as_numeric, check_together, is_complex
+from ..solvers.pie import Sweeps
+from ..solvers.state import State
+from ._alpha import choose_alpha
+from ._base import Retriever
+from ._inputs import count_levels
+from ._parameters import documented
+
+
+def _check_regularization(value: Any, light: Array) -> Array:
+    u = as_numeric("regularization", value)
+    check_together("regularization", u, "probe", light)
+    if is_complex(u) or tuple(u.shape) not in ((), tuple(light.shape)):
+        raise ValueError(f"regularization must be real, of shape {tuple(light.shape)}; got {u.shape}.")
+    xp = array_namespace(light)
+    u = xp.broadcast_to(move(u, light, light.dtype), light.shape)
+    # A formula such as ePIE's may round to just below zero at the brightest pixel.
+    if not bool(xp.all(xp.isfinite(u) & (u >= -1e-5 * light))):
+        raise ValueError("regularization must be finite and not negative.")
+    return u
+
+
+@documented
+@dataclass(kw_only=True, eq=False, repr=False)
+class RPIE(Retriever):
+    """The regularised ptychographical iterative engine: the paper's algorithm 1.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+    alpha_ : float
+        The `alpha` that was used.
+
+    See Also
+    --------
+    MAGPIE : The same sweep with coarse-grid corrections.
+    """
+
+    alpha: float | str = 0.01
+    regularization: Any = None
+    recycle_phase: bool = False
+    momentum: float = 0.0
+    refine_probe: bool = False
+    n_probe_modes: int | None = None
+    refine_positions: bool = False
+    batch_size: int | None = None
+
+    def _n_levels(self, window: tuple[int, ...]) -> int:
+        return 0
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.regularization is not None and self.alpha == "auto":
+            raise ValueError("regularization replaces alpha, so alpha='auto' has nothing to choose.")
+
+    def _make_team(self, comm: Any) -> Team:
+        if comm is None:
+            return Team()
+        from ..engines.mpi import MpiTeam
+
+        return MpiTeam(comm)
+
+    def _engine(self, scan: Scan, probe: Array, team: Team, **options: Any) -> Engine:
+        return super()._engine(scan, probe, team, batch_size=self.batch_size)
+
+    def _first_probe(self, scan: Scan, share: Scan, team: Team) -> Array:
+        if scan.probe is None and self.refine_probe:
+            guess = _from_statistics(scan, team.statistics(share))
+            return move(guess, scan.frames) if is_foreign(scan.frames) else guess
+        return super()._first_probe(scan, share, team)
+
+    def _start(self, scan: Scan, share: Scan, team: Team) -> State:
+        state = super()._start(scan, share, team)
+        n_modes = state.probe.shape[0]
+        if self.n_probe_modes not in (None, n_modes):
+            if not self.refine_probe:
+                raise ValueError(
+                    f"n_probe_modes={self.n_probe_modes}, but the probe has {n_modes} and is fixed. "
+                    "Set refine_probe=True, or leave n_probe_modes at None."
+                )
+            state.probe = probe_refinement.with_modes(state.probe, int(self.n_probe_modes or 1))
+            state.phases = None
+        if self.refine_probe and state.probe_power is None:
+            xp = array_namespace(state.object)
+            own = np.array([float(xp.mean(abs2(state.object)))])
+            transmission = float(team.sum(own)[0]) / team.size or 1.0
+            state.probe = _scaled_to_data(state.probe, scan, team.statistics(share), transmission)
+            state.probe_power = float(probe_refinement.power(state.probe))
+            state.probe_centre = to_host(probe_refinement.centroid(state.probe))
+        if not self.recycle_phase:
+            state.phases = None
+        elif state.phases is None:
+            state.phases = zero_phase((len(share), *state.probe.shape), state.probe)
+        if self.alpha != "auto":
+            state.alpha = float(self.alpha)
+        elif state.alpha is None:
+            state.alpha = choose_alpha(self, scan, share, state, team)
+        return state
+
+    def _rule(self, state: State) -> SweepRule:
+        regularization: Callable[[Array], Array] = partial(rpie_regularization, alpha=state.alpha or 0)
+        if self.regularization is not None:
+            own, light = self.regularization, intensity(state.probe)
+            u = _check_regularization(own(light) if callable(own) else own, light)
+            regularization = own if callable(own) else lambda _: u
+        whole_pixels = state.canvas.place(state.positions, state.probe.shape[1:]).shifts is None
+        changes = self.refine_probe or self.refine_positions
+        return SweepRule(
+            regularization,
+            self._n_levels(state.probe.shape),
+            coherent=state.probe.shape[0] == 1 and whole_pixels and not changes,
+            refine_probe=bool(self.refine_probe),
+            refine_positions=bool(self.refine_positions),
+        )
+
+    def _solver(self, engine: Engine, state: State) -> Sweeps:
+        return Sweeps(engine, state, self._rule(state), float(self.momentum))
+
+    def _publish(self, state: State, *rest: Any) -> None:
+        super()._publish(state, *rest)
+        self.alpha_ = state.alpha
+
+
+@documented
+@dataclass(kw_only=True, eq=False, repr=False)
+class MAGPIE(RPIE):
+    """rPIE with a multigrid V-cycle in each window's update: the paper's algorithm 4.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+    alpha_ : float
+        The `alpha` that was used.
+    n_levels_ : int
+        The number of coarse grids.
+
+    References
+    ----------
+    Zhang, Li and Di, "MAGPIE: Multilevel-Adaptive-Guided solver for ptychographic phase
+    retrieval", arXiv:2504.10118.
+
+    Examples
+    --------
+    >>> from magpie_est.datasets import make_scan
+    >>> scan, truth = make_scan(object_size=96, frame_size=32, random_state=0)
+    >>> model = MAGPIE(alpha=0.01, random_state=0).fit(scan)
+    >>> model.reconstruction_.shape, model.n_levels_, model.converged_
+    ((96, 96), 5, True)
+    """
+
+    levels: int | None = None
+
+    def format_levels(self) -> str:
+        """A table of the fitted hierarchy, to print."""
+        state = self._fitted_state()
+        rule, light = self._rule(state), intensity(state.probe)
+        mode = state.probe[0, ...] if rule.coherent else None
+        return format_levels(build_levels(light, rule.regularization(light), self.n_levels_, mode))
+
+    def _n_levels(self, window: tuple[int, ...]) -> int:
+        return count_levels(self.levels, window)
+
+    def _publish(self, state: State, *rest: Any) -> None:
+        super()._publish(state, *rest)
+        self.n_levels_ = self._n_levels(state.probe.shape)

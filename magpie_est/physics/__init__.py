@@ -1,0 +1,1 @@
+"""The forward model and its refinements, as pure array-API functions."""

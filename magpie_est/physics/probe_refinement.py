@@ -1,0 +1,85 @@
+"""Refining the probe, and fixing what the data leave open about it. Probes are (modes, h, w)."""
+
+import math
+from typing import NamedTuple
+
+from array_api_compat import array_namespace, device
+
+from .._arrays import Array, abs2, divide, real_dtype, tiny, zeros
+from .projection import intensity
+
+STEP_PER_FRAME = 0.2
+DAMPING = 0.2
+NEW_MODE_POWER = 0.02
+
+
+class ProbeSums(NamedTuple):
+    """What a group of frames says about the probe."""
+
+    descent: Array  # the sum of conj(z_k) (R_k - Q z_k)
+    curvature: Array  # the sum of |z_k|^2
+
+    @staticmethod
+    def zero(probe: Array) -> "ProbeSums":
+        return ProbeSums(zeros(probe.shape, probe), zeros(probe.shape[1:], probe, real_dtype(probe)))
+
+    def plus(self, other: "ProbeSums") -> "ProbeSums":
+        return ProbeSums(self.descent + other.descent, self.curvature + other.curvature)
+
+
+def step_probe(probe: Array, sums: ProbeSums, n_frames: int) -> Array:
+    """A damped least-squares step: rPIE with the roles of probe and object exchanged."""
+    xp = array_namespace(probe)
+    damped = (1 - DAMPING) * sums.curvature + (DAMPING * xp.max(sums.curvature) + tiny(probe))
+    return probe + sums.descent * (min(1.0, STEP_PER_FRAME * n_frames) / damped)
+
+
+def power(probe: Array) -> Array:
+    return array_namespace(probe).sum(abs2(probe))
+
+
+def orthogonalize(probe: Array) -> Array:
+    """The same mixed state as orthogonal modes, strongest first."""
+    if probe.shape[0] == 1:
+        return probe
+    xp = array_namespace(probe)
+    flat = xp.reshape(probe, (probe.shape[0], -1))
+    _, vectors = xp.linalg.eigh(flat @ xp.conj(flat).T)
+    vectors = xp.flip(vectors, axis=1)
+    # Libraries choose an eigenvector's phase differently, so make the diagonal real.
+    diagonal = xp.linalg.diagonal(vectors)
+    vectors = vectors * divide(xp.conj(diagonal), xp.abs(diagonal), fill=1.0)
+    return xp.reshape(xp.conj(vectors).T @ flat, probe.shape)
+
+
+def _coordinates(probe: Array) -> tuple[Array, Array]:
+    xp = array_namespace(probe)
+    rows, columns = (
+        xp.arange(n, dtype=real_dtype(probe), device=device(probe)) for n in probe.shape[-2:]
+    )
+    return rows[:, None], columns[None, :]
+
+
+def centroid(probe: Array) -> Array:
+    """The (row, column) of the light's centre."""
+    xp = array_namespace(probe)
+    light = intensity(probe)
+    return xp.stack([xp.sum(light * axis) for axis in _coordinates(probe)]) / xp.sum(light)
+
+
+def with_modes(probe: Array, n_modes: int) -> Array:
+    """Keep the strongest `n_modes`, or add weak ones: the first mode times low-order waves."""
+    xp = array_namespace(probe)
+    if n_modes <= probe.shape[0]:
+        return orthogonalize(probe)[:n_modes, ...]
+    main, centre = probe[:1, ...], centroid(probe)
+    offsets = [axis - centre[i] for i, axis in enumerate(_coordinates(probe))]
+    rows, columns = (
+        divide(x, xp.sqrt(xp.sum(intensity(main) * x * x) / power(main))) for x in offsets
+    )
+    orders = [(total - j, j) for total in range(1, n_modes) for j in range(total + 1)]
+    modes = [probe]
+    for i, j in orders[: n_modes - probe.shape[0]]:
+        mode = main * (xp.exp(xp.astype(i * rows + j * columns, probe.dtype) * 1j) - math.exp(-0.5))
+        modes.append(mode * xp.sqrt(NEW_MODE_POWER * power(main) / power(mode)))
+    return orthogonalize(xp.concat(modes))

@@ -1,0 +1,66 @@
+"""The revised exit wave (the paper's definition 2.1) and the gradient that follows from it.
+
+Waves have shape (frames, modes, h, w). Measured amplitudes have shape (frames, h, w) and are
+negative at masked pixels, so that a mask needs no array of its own.
+"""
+
+from typing import NamedTuple
+
+import array_api_extra as xpx
+from array_api_compat import array_namespace
+
+from .._arrays import Array, abs2, tiny, zeros
+
+MASKED = -1.0
+
+
+def sum_modes(x: Array) -> Array:
+    return x[..., 0, :, :] if x.shape[-3] == 1 else array_namespace(x).sum(x, axis=-3)
+
+
+def intensity(wave: Array) -> Array:
+    """The incoherent sum over modes."""
+    return sum_modes(abs2(wave))
+
+
+def to_amplitude(counts: Array, valid: Array | None) -> Array:
+    """``sqrt(d)``, with negative counts clipped and masked pixels marked."""
+    xp = array_namespace(counts)
+    amplitude = xp.sqrt(xp.maximum(counts, zeros((), counts)))
+    return amplitude if valid is None else xp.where(valid, amplitude, MASKED)
+
+
+def zero_phase(shape: tuple[int, ...], like: Array) -> Array:
+    """The phase factors that a vanishing wave starts with: 1 in the first mode."""
+    return xpx.at(zeros(shape, like))[..., 0, :, :].set(1)
+
+
+class Projection(NamedTuple):
+    correction: Array  # what takes the detector wave to the measured amplitude
+    misfit: Array  # per frame, the sum of (|wave| - amplitude)^2 over valid pixels
+    phase: Array | None  # the phase factors to recycle next time
+
+
+def project(wave: Array, amplitude: Array, phase: Array | None = None) -> Projection:
+    """Give a detector wave the measured amplitude. Masked pixels float.
+
+    Where the wave vanishes it takes phase 0, or the recycled `phase` of section 3.
+    """
+    xp = array_namespace(wave)
+    power = intensity(wave)
+    magnitude = xp.sqrt(power)
+    excess = xp.where(amplitude < 0, 0.0, amplitude - magnitude)
+    dark = power <= tiny(power)
+    direction = wave * (1 / xp.where(dark, 1.0, magnitude))[:, None, ...]
+    fallback = zero_phase((wave.shape[1], 1, 1), wave) if phase is None else phase
+    direction = xp.where(dark[:, None, ...], fallback, direction)
+    return Projection(
+        direction * excess[:, None, ...],
+        xp.sum(excess * excess, axis=(-2, -1)),
+        None if phase is None else direction,
+    )
+
+
+def descent(probe: Array, wave_error: Array) -> Array:
+    """The negative gradient ``conj(Q) (R - Q z)`` of a frame's residual, summed over modes."""
+    return sum_modes(array_namespace(probe).conj(probe) * wave_error)

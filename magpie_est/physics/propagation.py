@@ -1,0 +1,61 @@
+"""From the exit wave to the detector and back, and sub-pixel shifts."""
+
+import math
+
+import numpy as np
+from array_api_compat import array_namespace, device
+
+from .._arrays import Array, HostArray, Shape
+from ..scan import Geometry
+
+
+def fft2(x: Array) -> Array:
+    return array_namespace(x).fft.fftn(x, axes=(-2, -1))
+
+
+def ifft2(x: Array) -> Array:
+    return array_namespace(x).fft.ifftn(x, axes=(-2, -1))
+
+
+def fresnel_transfer(shape: Shape, pixel_size: tuple[float, float], spread: float) -> HostArray:
+    """``exp(-i pi spread f^2)``, where `spread` is the wavelength times the distance."""
+    rows, columns = (np.fft.fftfreq(n, pitch) for n, pitch in zip(shape, pixel_size, strict=True))
+    return np.exp(-1j * np.pi * spread * (rows[:, None] ** 2 + columns**2))
+
+
+def transfer_function(geometry: Geometry | None, shape: Shape) -> HostArray | None:
+    """The near-field transfer function of a scan, or None in the far field."""
+    if geometry is None or not geometry.near_field:
+        return None
+    assert geometry.wavelength and geometry.distance
+    effective_distance = geometry.distance / geometry.magnification
+    return fresnel_transfer(shape, geometry.pixel_size, geometry.wavelength * effective_distance)
+
+
+def propagate(wave: Array, transfer: Array | None) -> Array:
+    """The wave at the detector: the unnormalised FFT, or a Fresnel image given `transfer`."""
+    return fft2(wave) if transfer is None else ifft2(transfer * fft2(wave))
+
+
+def back_propagate(wave: Array, transfer: Array | None) -> Array:
+    """The inverse of `propagate`."""
+    if transfer is None:
+        return ifft2(wave)
+    return ifft2(array_namespace(wave).conj(transfer) * fft2(wave))
+
+
+def power_gain(shape: Shape, *, near_field: bool) -> int:
+    """The factor by which `propagate` multiplies a wave's power."""
+    return 1 if near_field else shape[0] * shape[1]
+
+
+def shift_ramps(shifts: Array, like: Array) -> Array:
+    """Spectral factors (B, 1, h, w) that move waves such as `like` by `shifts` (B, 2)."""
+    xp = array_namespace(like)
+
+    def along(axis: int) -> Array:
+        frequency = xp.fft.fftfreq(like.shape[axis], device=device(like))
+        angle = shifts[:, axis, None] * xp.astype(frequency, shifts.dtype)
+        return xp.exp(xp.astype(angle, like.dtype) * (-2j * math.pi))
+
+    return along(-2)[:, None, :, None] * along(-1)[:, None, None, :]

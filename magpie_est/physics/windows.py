@@ -1,0 +1,76 @@
+"""Cutting windows from the object, ``P_k``, and adding them back, ``P_k^T``."""
+
+from functools import cached_property
+
+import array_api_compat as compat
+import array_api_extra as xpx
+from array_api_compat import array_namespace, device
+
+from .._arrays import Array, HostArray, Shape, move, real_dtype
+
+
+def has_scatter(x: Array) -> bool:
+    """Whether the library of `x` can add at repeated indices, which the standard lacks."""
+    return compat.is_numpy_array(x) or compat.is_cupy_array(x) or compat.is_torch_array(x)
+
+
+class Windows:
+    """A batch of windows on a C-ordered canvas. No method loops over them."""
+
+    def __init__(self, corners: HostArray, shape: Shape, canvas: Array) -> None:
+        self.shape = shape
+        self._xp, self._device = array_namespace(canvas), device(canvas)
+        self._width = canvas.shape[1]
+        self._first, self._last = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
+        self._corners = move(corners, canvas)
+
+    def _range(self, start: int, stop: int) -> Array:
+        return self._xp.arange(start, stop, dtype=self._corners.dtype, device=self._device)
+
+    @cached_property
+    def _flat_index(self) -> Array:
+        rows = self._corners[:, :1] + self._range(0, self.shape[0])
+        columns = self._corners[:, 1:] + self._range(0, self.shape[1])
+        return self._xp.reshape((rows * self._width)[:, :, None] + columns[:, None, :], (-1,))
+
+    def gather(self, canvas: Array) -> Array:
+        """The windows, of shape (B, h, w)."""
+        xp = self._xp
+        return xp.reshape(xp.reshape(canvas, (-1,))[self._flat_index], (-1, *self.shape))
+
+    def add(self, canvas: Array, patches: Array) -> Array:
+        """Add `patches` at the windows, which may overlap. `canvas` may change in place."""
+        xp = self._xp
+        patches = xp.broadcast_to(patches, (self._corners.shape[0], *self.shape))
+        if not has_scatter(canvas):
+            return self._add_by_gathering(canvas, patches)
+        flat, values = xp.reshape(canvas, (-1,)), xp.reshape(patches, (-1,))
+        if compat.is_torch_array(canvas):
+            flat.index_add_(0, self._flat_index, values)
+        elif compat.is_cupy_array(canvas) and flat.dtype.kind == "c":
+            # CuPy's atomic add takes real numbers only.
+            flat, values = (
+                xp.ascontiguousarray(x).view(real_dtype(x)).reshape(-1, 2) for x in (flat, values)
+            )
+            xp.add.at(flat, self._flat_index, values)
+        else:
+            xp.add.at(flat, self._flat_index, values)
+        return canvas
+
+    def clear(self, canvas: Array) -> Array:
+        """Zero a scratch canvas that holds nothing outside the windows."""
+        if not has_scatter(canvas):
+            return self._xp.zeros_like(canvas)
+        self._xp.reshape(canvas, (-1,))[self._flat_index] = 0
+        return canvas
+
+    def _add_by_gathering(self, canvas: Array, patches: Array) -> Array:
+        """Within the standard alone: each pixel of the bounding box looks itself up in each patch."""
+        xp = self._xp
+        box = tuple(slice(self._first[i], self._last[i] + self.shape[i]) for i in (0, 1))
+        rows = (self._range(box[0].start, box[0].stop) - self._corners[:, :1])[:, :, None]
+        columns = (self._range(box[1].start, box[1].stop) - self._corners[:, 1:])[:, None, :]
+        inner_rows, inner_columns = rows % self.shape[0], columns % self.shape[1]
+        values = patches[self._range(0, patches.shape[0])[:, None, None], inner_rows, inner_columns]
+        inside = (rows == inner_rows) & (columns == inner_columns)
+        return xpx.at(canvas)[box].add(xp.sum(xp.where(inside, values, 0.0), axis=0))

@@ -1,0 +1,1 @@
+"""The algorithms: each advances a `State` by one epoch, through an engine."""

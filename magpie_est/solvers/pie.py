@@ -1,0 +1,92 @@
+"""The epoch of rPIE and MAGPIE (the paper's algorithms 1 and 4), with its optional extras."""
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from .._arrays import Array, HostArray, copy, move, to_host
+from ..engines import Engine, Measures, Pass, SweepRule
+from ..engines._engine import CURVATURE, PULL
+from ..physics.position_refinement import position_moves
+from ..physics.probe_refinement import centroid, orthogonalize, power
+from ._solver import Solver
+from .state import State
+
+RESTART_RISE = 1.0  # momentum restarts when the misfit grows by more than this factor
+MAX_PROBE_DRIFT = 1 / 32  # of the frame's size
+FIRST_POSITION_EPOCH = 2  # an object with no features yet says nothing about positions
+
+
+class Sweeps(Solver):
+    """Updates the windows one by one, in a new random order each epoch."""
+
+    def __init__(self, engine: Engine, state: State, rule: SweepRule, momentum: float) -> None:
+        super().__init__(engine, state)
+        self.rule, self.momentum = rule, momentum
+
+    def step(self) -> Measures:
+        state, rule = self.state, self.rule
+        self._extrapolate()
+        if rule.refine_probe and state.epoch > 0:
+            self._normalize_probe()
+        task = Pass(state.object, state.probe, self.engine.place(state.positions), state.phases, rule)
+        measures, table = self.engine.run(task, state.rng())
+        state.object, state.probe, state.phases = task.object, task.probe, task.phases
+        if rule.refine_probe and state.phases is None and np.isfinite(measures.misfit):
+            state.probe = orthogonalize(state.probe)
+        if rule.refine_positions and state.epoch >= FIRST_POSITION_EPOCH:
+            self._move_positions(table)
+        return measures
+
+    def _extrapolate(self) -> None:
+        """Nesterov's momentum between epochs, restarted whenever the misfit rises."""
+        state = self.state
+        if self.momentum == 0:
+            state.previous, state.momentum_age = None, 0
+            return
+        if len(state.misfits) > 1 and state.misfits[-1] > RESTART_RISE * state.misfits[-2]:
+            state.momentum_age = 1
+        age, state.momentum_age = state.momentum_age, state.momentum_age + 1
+        current, previous = state.object, state.previous
+        if previous is None or age < 2:
+            state.previous = copy(current)
+            return
+        previous -= current  # in place, to keep to two copies of the object
+        previous *= -min(self.momentum, (age - 1) / (age + 2))
+        previous += current
+        state.object, state.previous = previous, current
+
+    def _normalize_probe(self) -> None:
+        """Undo the fading and drifting that the data cannot see, as the object makes up for them."""
+        state = self.state
+        xp = array_namespace(state.probe)
+        *centre, now = to_host(xp.concat([centroid(state.probe), power(state.probe)[None]])).tolist()
+        scale = (state.probe_power / now) ** 0.5
+        state.probe = state.probe * scale
+        state.object *= 1 / scale
+        if state.previous is not None:
+            state.previous *= 1 / scale
+        drift = np.subtract(centre, state.probe_centre)
+        limit = np.maximum(MAX_PROBE_DRIFT * np.array(self.engine.window), 1)
+        # In the near field the frames pin the probe down.
+        if self.engine.transfer is None and (np.abs(drift) > limit).any():
+            rows, columns = (-round(x) for x in drift)
+            state.probe = xp.roll(state.probe, (rows, columns), axis=(1, 2))
+            state.object = _slide(state.object, rows, columns)
+            state.previous = None
+
+    def _move_positions(self, table: HostArray) -> None:
+        state, team = self.state, self.engine.team
+        n_frames = len(self.engine.statistics.totals)
+        typical = float(team.sum(table[:, CURVATURE].sum(axis=0)).mean()) / n_frames
+        moves = np.nan_to_num(position_moves(table[:, PULL], table[:, CURVATURE], typical))
+        # Moving every window alike only moves the object, so the mean position stays.
+        state.positions = state.positions + moves - team.sum(moves.sum(axis=0)) / n_frames
+
+
+def _slide(image: Array, rows: int, columns: int) -> Array:
+    """`image` moved by whole pixels, with its edge repeated."""
+    xp = array_namespace(image)
+    for axis, shift in enumerate((rows, columns)):
+        source = np.clip(np.arange(image.shape[axis]) - shift, 0, image.shape[axis] - 1)
+        image = xp.take(image, move(source, image), axis=axis)
+    return copy(image)
