@@ -50,7 +50,7 @@ def project(wave: Array, amplitude: Array, phase: Array | None = None) -> Projec
     power = intensity(wave)
     magnitude = xp.sqrt(power)
     excess = xp.where(amplitude < 0, 0.0, amplitude - magnitude)
-    dark = power <= tiny(power)
+    dark = power < tiny(power)
     direction = wave * (1 / xp.where(dark, 1.0, magnitude))[:, None, ...]
     fallback = zero_phase((wave.shape[1], 1, 1), wave) if phase is None else phase
     direction = xp.where(dark[:, None, ...], fallback, direction)

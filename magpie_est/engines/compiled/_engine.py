@@ -17,6 +17,7 @@ from ..team import Team
 from .cycle import Hierarchy, coarsen, lay_out, weigh
 from .fft import aligned_zeros, make_plan, row_length
 from .frames import Workspace, visit_frames
+from .waves import Constants
 
 # Handing work to a thread takes about as long as updating this many pixels.
 MIN_PIXELS_PER_LANE = 2**15
@@ -36,8 +37,8 @@ class CompiledEngine(Engine):
         self._pool = ThreadPoolExecutor(n_threads - 1) if n_threads > 1 else None
         self._transfers = None
         if self.transfer is not None:
-            self._transfers = np.stack([self.transfer, self.transfer.conj()]) / (height * width)
-        self._probe = np.zeros_like(like)
+            self._transfers = self._padded(np.stack([self.transfer, self.transfer.conj()]) / (height * width))
+        self._probe, self._spectrum = self._padded(like), self._padded(like)
         self._loaded: tuple[Any, ...] = (None, None, None)
         self._levels: list[Hierarchy] = []
 
@@ -45,18 +46,22 @@ class CompiledEngine(Engine):
         if self._pool is not None:
             self._pool.shutdown()
 
+    def _padded(self, x: HostArray) -> HostArray:
+        padded = aligned_zeros((*x.shape[:-1], self._pyramid_shape[1]), x.dtype)
+        padded[..., : x.shape[-1]] = x
+        return padded
+
     def _workspace(self, like: HostArray) -> Workspace:
         n_modes, height, _ = like.shape
         length, real = self._pyramid_shape[1], like.real.dtype
         return Workspace(
             plan=self._plan,
-            constants=np.array([0, 1, tiny(like), 1 / self.gain], real),
+            constants=Constants(*np.array([0, 1, tiny(like), 1 / self.gain], real), *np.array([0, 1], like.dtype)),
+            modes=tuple(range(n_modes)),
             wave=aligned_zeros((n_modes, *self._pyramid_shape), like.dtype),
             shifted=aligned_zeros((n_modes, height, length), like.dtype),
             plane=aligned_zeros((height, length), like.dtype),
-            ramps=np.ones((2, 2, max(self.window)), like.dtype),
-            real_rows=aligned_zeros((2, length), real),
-            complex_row=aligned_zeros((length,), like.dtype),
+            ramps=np.ones((2, 2, max(height, length)), like.dtype),
         )
 
     def _groups(self, task: Pass, corners: HostArray, order: HostArray) -> list[Group]:
@@ -84,11 +89,13 @@ class CompiledEngine(Engine):
         shifted = task.placement.shifts is not None
         probe, rule, was_shifted = self._loaded
         if probe is not task.probe or shifted != was_shifted:
-            self._probe = scipy.fft.fft2(task.probe, norm="forward") if shifted else task.probe
-            self._probe, rule = np.require(self._probe, requirements="CWA"), None
+            rule = None
+            self._probe[..., : self.window[1]] = task.probe
+            if shifted:
+                self._spectrum[..., : self.window[1]] = scipy.fft.fft2(task.probe, norm="forward")
         if task.rule is not None and rule is not task.rule:
             rule = task.rule
-            self._build_levels(np.require(task.probe, requirements="CWA"), rule)
+            self._build_levels(task.probe, rule)
         self._loaded = (task.probe, rule, shifted)
 
     def _build_levels(self, probe: HostArray, rule: SweepRule) -> None:
@@ -100,7 +107,7 @@ class CompiledEngine(Engine):
             grids = lay_out(self.window, rule.n_levels)
             self._levels = [Hierarchy(grids, x, u, coherence, rule.coherent) for x in lights]
         grids, light, u, coherence, _ = self._levels[0]
-        weigh(probe, light, grids)
+        weigh(self._probe, light, grids)
         u[:height, :width] = rule.regularization(light[:height, :width])
         if not rule.coherent:
             coarsen(u, grids)
@@ -125,21 +132,24 @@ class CompiledEngine(Engine):
             table = np.concatenate([table, more])
             if sums is not None and more_sums is not None:
                 sums = sums.plus(more_sums)
-        if sums is not None and task.placement.shifts is not None:
-            sums = ProbeSums(scipy.fft.ifft2(sums.descent), sums.curvature)
-        return table, sums
+        if sums is None:
+            return table, None
+        descent, curvature = (x[..., : self.window[1]] for x in sums)
+        if task.placement.shifts is not None:
+            descent = scipy.fft.ifft2(descent)
+        return table, ProbeSums(descent, curvature)
 
     def _visit_lane(
         self, task: Pass, block: Block, slots: HostArray, lane: int
     ) -> tuple[HostArray, ProbeSums | None]:
-        probe, rule, shifts = task.probe, task.rule, task.placement.shifts
+        rule, shifts = task.rule, task.placement.shifts
         table, sums = np.zeros((len(slots), N_COLUMNS)), None
         if task.refines_probe:
-            sums = ProbeSums.zero(probe)
+            sums = ProbeSums.zero(self._probe)
         visit_frames(
             self._workspaces[lane],
             task.object,
-            self._probe,
+            self._probe if shifts is None else self._spectrum,
             block.amplitudes,
             slots,
             block.frames,
@@ -148,7 +158,6 @@ class CompiledEngine(Engine):
             shifts,
             self._transfers,
             task.phases,
-            len(probe) > 1 or task.phases is not None or None,
             None if rule is None else self._levels[0 if shifts is None else lane],
             sums,
             (rule is not None and rule.refine_positions) or None,

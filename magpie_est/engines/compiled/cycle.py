@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import HostArray, Shape
-from ..jit import inline, kernel
-from .arithmetic import abs2, scaled, window_row
+from ..jit import kernel
+from .simd import LANES, dot, load, load_clipped, load_twice, prefetch, splat, store, store_clipped, sum_pairs
+from .waves import ROWS_AHEAD, Constants, window_row
 
 
 class Hierarchy(NamedTuple):
@@ -33,86 +34,86 @@ def lay_out(window: Shape, n_levels: int) -> HostArray:
 
 
 @kernel
-def _sum_bins(pyramid: HostArray, grids: HostArray, level: int) -> None:
-    fine, coarse = grids[level, 0], grids[level + 1, 0]
+def _sum_bins(pyramid: HostArray, weights: HostArray | None, grids: HostArray, level: int) -> None:
+    """Restrict grid `level`, times any `weights`, to the next."""
     for r in range(grids[level + 1, 1]):
-        upper, lower, out = pyramid[fine + 2 * r], pyramid[fine + 2 * r + 1], pyramid[coarse + r]
-        for j in range(grids[level + 1, 2]):
-            out[j] = (upper[2 * j] + lower[2 * j]) + (upper[2 * j + 1] + lower[2 * j + 1])
-
-
-@kernel
-def _sum_weighted_bins(pyramid: HostArray, weights: HostArray, grids: HostArray, level: int) -> None:
-    fine, coarse = grids[level, 0], grids[level + 1, 0]
-    for r in range(grids[level + 1, 1]):
-        upper, lower, out = pyramid[fine + 2 * r], pyramid[fine + 2 * r + 1], pyramid[coarse + r]
-        above, below = weights[fine + 2 * r], weights[fine + 2 * r + 1]
-        for j in range(grids[level + 1, 2]):
-            a, b = 2 * j, 2 * j + 1
-            left = scaled(above[a], upper[a]) + scaled(below[a], lower[a])
-            out[j] = left + scaled(above[b], upper[b]) + scaled(below[b], lower[b])
+        i, out = grids[level, 0] + 2 * r, pyramid[grids[level + 1, 0] + r]
+        for j in range(0, grids[level + 1, 2], LANES):
+            left, right = 2 * j, 2 * j + LANES
+            a, b = load(pyramid[i], left), load(pyramid[i], right)
+            c, d = load(pyramid[i + 1], left), load(pyramid[i + 1], right)
+            if weights is not None:
+                a, b = load(weights[i], left) * a, load(weights[i], right) * b
+                c, d = load(weights[i + 1], left) * c, load(weights[i + 1], right) * d
+            store(out, j, sum_pairs(a + c, b + d))
 
 
 @kernel
 def coarsen(pyramid: HostArray, grids: HostArray) -> None:
     """Fill the coarse grids from the finest, with ``W_u = 1``."""
     for level in range(len(grids) - 2):
-        _sum_bins(pyramid, grids, level)
+        _sum_bins(pyramid, None, grids, level)
 
 
 @kernel
 def weigh(probe: HostArray, intensity: HostArray, grids: HostArray) -> None:
     """Fill the pyramid of ``|Q|^2``, summed over modes."""
     for r in range(grids[0, 1]):
-        out = intensity[r]
-        out[:] = 0
         for m in range(len(probe)):
-            q = probe[m, r]
-            for j in range(grids[0, 2]):
-                out[j] += abs2(q[j])
+            for j in range(0, grids[0, 2], LANES):
+                q = load(probe[m, r], j)
+                store(intensity[r], j, dot(q, q) + load(intensity[r], j) if m else dot(q, q))
     coarsen(intensity, grids)
 
 
-@inline
-def _step(g: complex, coarser: complex, u: float, intensity: float, tiny: float) -> complex:
-    return scaled(np.float32(1) / (u + intensity + tiny), g + scaled(u, coarser))
-
-
-@inline
-def _prolong_row(coarse: HostArray, fine: HostArray, width: int) -> None:
-    for j in range(width):
-        fine[2 * j] = fine[2 * j + 1] = coarse[j]
+@kernel
+def _relax(
+    pyramid: HostArray,
+    levels: Hierarchy,
+    level: int,
+    coarser: HostArray | None,
+    canvas: HostArray | None,
+    corner: Shape,
+    numbers: Constants,
+) -> None:
+    """One grid's update, added to the window if there is a `canvas`, else over its gradient."""
+    one, tiny = splat(numbers.one), splat(numbers.tiny)
+    start, height, width = levels.grids[level, 0], levels.grids[level, 1], levels.grids[level, 2]
+    for r in range(height):
+        g = pyramid[start + r]
+        if canvas is not None:
+            z = window_row(canvas, corner, r, width)
+        regularization, light = levels.regularization[start + r], levels.intensity[start + r]
+        for j in range(0, width, LANES):
+            u, update = load(regularization, j), load(g, j)
+            if coarser is not None:
+                update = update + u * load_twice(coarser[r >> 1], j >> 1)
+            update = one / (u + load(light, j) + tiny) * update
+            if canvas is None:
+                store(g, j, update)
+            else:
+                prefetch(z, j + ROWS_AHEAD * canvas.shape[1])
+                store_clipped(z, j, load_clipped(z, j) + update)
 
 
 @kernel
 def v_cycle(
-    pyramid: HostArray,
-    levels: Hierarchy,
-    canvas: HostArray,
-    corner: HostArray,
-    coarser: HostArray,
-    tiny: float,
+    pyramid: HostArray, levels: Hierarchy, canvas: HostArray, corner: Shape, numbers: Constants
 ) -> None:
     """Update the window, given its negative gradient as the pyramid's finest grid."""
-    grids = levels.grids
-    deepest = len(grids) - 2
+    grids, deepest = levels.grids, len(levels.grids) - 2
+    if deepest == 0:
+        _relax(pyramid, levels, deepest, None, canvas, corner, numbers)
+        return
     for level in range(deepest):
         if level > 0 and levels.coherent:
-            _sum_weighted_bins(pyramid, levels.coherence, grids, level)
+            _sum_bins(pyramid, levels.coherence, grids, level)
         else:
-            _sum_bins(pyramid, grids, level)
-    coarser[:] = 0
-    for level in range(deepest, -1, -1):
-        start, width = grids[level, 0], grids[level, 2]
-        for r in range(grids[level, 1]):
-            if level < deepest and r % 2 == 0:
-                _prolong_row(pyramid[grids[level + 1, 0] + r // 2], coarser, grids[level + 1, 2])
-            g, u = pyramid[start + r], levels.regularization[start + r]
-            light = levels.intensity[start + r]
-            if level > 0:
-                for j in range(width):
-                    g[j] = _step(g[j], coarser[j], u[j], light[j], tiny)
-            else:
-                z = window_row(canvas, corner, r)
-                for j in range(width):
-                    z[j] += _step(g[j], coarser[j], u[j], light[j], tiny)
+            _sum_bins(pyramid, None, grids, level)
+    _relax(pyramid, levels, deepest, None, None, corner, numbers)
+    for level in range(deepest - 1, -1, -1):
+        coarser = pyramid[grids[level + 1, 0] :]
+        if level > 0:
+            _relax(pyramid, levels, level, coarser, None, corner, numbers)
+        else:
+            _relax(pyramid, levels, level, coarser, canvas, corner, numbers)

@@ -14,13 +14,12 @@ class Workspace(NamedTuple):
     """One thread's buffers."""
 
     plan: Plan
-    constants: HostArray  # 0, 1, the smallest normal number and 1 / gain, at working precision
+    constants: waves.Constants
+    modes: tuple[int, ...]
     wave: HostArray  # (modes, pyramid rows, row length); mode 0 becomes the gradient's pyramid
     shifted: HostArray  # the probe at a sub-pixel offset
-    plane: HostArray  # zero between uses
+    plane: HostArray
     ramps: HostArray  # (shift or its inverse, axis, frequency)
-    real_rows: HostArray
-    complex_row: HostArray
 
 
 @kernel
@@ -36,16 +35,16 @@ def visit_frames(
     shifts: HostArray | None,
     transfer: HostArray | None,  # forward and backward
     phases: HostArray | None,
-    many_modes: bool | None,
     levels: Hierarchy | None,
     probe_sums: ProbeSums | None,
     refine_positions: bool | None,
     descent: HostArray | None,
 ) -> None:
-    plan, wave, constants, ramps = work.plan, work.wave, work.constants, work.ramps
+    plan, constants, modes = work.plan, work.constants, work.modes
+    wave, ramps = work.wave, work.ramps
     for i in range(len(slots)):
         k, amplitude, q = frames[slots[i]], amplitudes[slots[i]], probe
-        corner = corners[k]
+        corner = corners[k, 0], corners[k, 1]
         if shifts is not None:
             waves.fill_ramps(shifts[k], ramps, plan)
             waves.shift_probe(probe, ramps[0], work.shifted, plan)
@@ -57,10 +56,7 @@ def visit_frames(
                 transform(wave[m], plan, True)
             else:
                 waves.fresnel(wave[m], transfer[0], ramps[1], plan)
-        if many_modes is None:
-            table[i, 0] = waves.project_one_mode(wave, amplitude, plan, constants)
-        else:
-            table[i, 0] = waves.project(wave, amplitude, phases, k, plan, constants, work.real_rows)
+        table[i, 0] = waves.project(wave, modes, amplitude, phases, k, plan, constants)
         for m in range(len(wave)):
             if transfer is None:
                 transform(wave[m], plan, False)
@@ -68,15 +64,12 @@ def visit_frames(
                 waves.fresnel(wave[m], transfer[1], ramps[0], plan)
 
         if probe_sums is not None:
-            refinement.add_probe_curvature(canvas, corner, probe_sums.curvature, plan)
-            for m in range(len(wave)):
-                if shifts is None:
-                    refinement.add_probe_descent(canvas, corner, wave[m], probe_sums.descent[m], plan)
-                else:
-                    refinement.add_probe_descent(canvas, corner, wave[m], work.plane, plan)
-                    refinement.add_unshifted_spectrum(work.plane, ramps[1], probe_sums.descent[m], plan)
+            if shifts is None:
+                refinement.add_probe_sums(canvas, corner, wave, modes, probe_sums, plan)
+            else:
+                refinement.add_shifted_probe_sums(canvas, corner, wave, probe_sums, plan, ramps[1], work.plane)
 
-        table[i, 1] = waves.descend(q, wave, plan, constants)
+        table[i, 1] = waves.descend(q, wave, modes, plan, constants)
         if descent is not None:
             waves.add_to_window(descent, corner, wave[0], plan)
         if levels is not None:
@@ -85,4 +78,4 @@ def visit_frames(
             if refine_positions is not None:
                 terms = table[i, 2:]
                 refinement.position_terms(canvas, corner, wave[0], levels.intensity, plan, constants, terms)
-            v_cycle(wave[0], levels, canvas, corner, work.complex_row, constants[2])
+            v_cycle(wave[0], levels, canvas, corner, constants)

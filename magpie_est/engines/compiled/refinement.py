@@ -1,68 +1,79 @@
 """Kernels that gather what a frame says about the probe and about its own position."""
 
-from ..._arrays import HostArray
+from ..._arrays import HostArray, Shape
+from ...physics.probe_refinement import ProbeSums
 from ..jit import kernel
-from .arithmetic import abs2, window_row
 from .fft import Plan, transform
+from .simd import LANES, conj, dot, load, load_clipped, splat, store, total
+from .waves import Constants, ramp_at, window_row
 
 
 @kernel
-def add_probe_curvature(canvas: HostArray, corner: HostArray, total: HostArray, plan: Plan) -> None:
-    """``total += |z|^2``."""
-    for r in range(plan.height):
-        z, out = window_row(canvas, corner, r), total[r]
-        for j in range(plan.width):
-            out[j] += abs2(z[j])
-
-
-@kernel
-def add_probe_descent(
-    canvas: HostArray, corner: HostArray, error: HostArray, total: HostArray, plan: Plan
+def add_probe_sums(
+    canvas: HostArray, corner: Shape, error: HostArray, modes: tuple[int, ...], sums: ProbeSums, plan: Plan
 ) -> None:
-    """``total += conj(z) error``, for one mode."""
+    """Add a frame on whole pixels to `sums`."""
     for r in range(plan.height):
-        z, row, out = window_row(canvas, corner, r), error[r], total[r]
-        for j in range(plan.width):
-            out[j] += z[j].conjugate() * row[j]
+        window, curvature = window_row(canvas, corner, r, plan.width), sums.curvature[r]
+        for j in range(0, plan.width, LANES):
+            z = load_clipped(window, j)
+            store(curvature, j, load(curvature, j) + dot(z, z))
+            for m in range(len(modes)):
+                out = sums.descent[m, r]
+                store(out, j, load(out, j) + conj(z) * load(error[m, r], j))
 
 
 @kernel
-def add_unshifted_spectrum(plane: HostArray, ramp: HostArray, total: HostArray, plan: Plan) -> None:
-    """Add the spectrum of `plane` times `ramp`, and clear `plane`.
-
-    Summing spectra saves an inverse FFT per frame: the group needs only one.
-    """
-    transform(plane, plan, True)
-    across = ramp[1]
-    for r in range(plan.height):
-        down, row, out = ramp[0, r], plane[r], total[r]
-        for j in range(plan.width):
-            out[j] += row[j] * (down * across[j])
-            row[j] = 0
+def add_shifted_probe_sums(
+    canvas: HostArray,
+    corner: Shape,
+    error: HostArray,
+    sums: ProbeSums,
+    plan: Plan,
+    ramp: HostArray,
+    scratch: HostArray,
+) -> None:
+    """The same, shifted back by `ramp`. The descent stays a spectrum: one inverse FFT per group."""
+    for m in range(len(error)):
+        for r in range(plan.height):
+            window, curvature = window_row(canvas, corner, r, plan.width), sums.curvature[r]
+            for j in range(0, plan.width, LANES):
+                z = load_clipped(window, j)
+                store(scratch[r], j, conj(z) * load(error[m, r], j))
+                if m == 0:
+                    store(curvature, j, load(curvature, j) + dot(z, z))
+        transform(scratch, plan, True)
+        for r in range(plan.height):
+            out = sums.descent[m, r]
+            for j in range(0, plan.width, LANES):
+                store(out, j, load(out, j) + load(scratch[r], j) * ramp_at(ramp, r, j))
 
 
 @kernel
 def position_terms(
     canvas: HostArray,
-    corner: HostArray,
+    corner: Shape,
     descent: HostArray,
     intensity: HostArray,
     plan: Plan,
-    constants: HostArray,
+    numbers: Constants,
     out: HostArray,
 ) -> None:
     """The pulls and curvatures of `physics.position_refinement`, added to `out`."""
+    width = plan.width
     for r in range(1, plan.height - 1):
-        above, below = window_row(canvas, corner, r - 1), window_row(canvas, corner, r + 1)
-        z, g, light = window_row(canvas, corner, r), descent[r], intensity[r]
-        pull_down = pull_across = curve_down = curve_across = constants[0]
-        for j in range(plan.width - 2):
-            down, across = below[j + 1] - above[j + 1], z[j + 2] - z[j]
-            pull_down += (down.conjugate() * g[j + 1]).real
-            pull_across += (across.conjugate() * g[j + 1]).real
-            curve_down += light[j + 1] * abs2(down)
-            curve_across += light[j + 1] * abs2(across)
-        out[0] += 0.5 * pull_down
-        out[1] += 0.5 * pull_across
-        out[2] += 0.25 * curve_down
-        out[3] += 0.25 * curve_across
+        above, below = window_row(canvas, corner, r - 1, width), window_row(canvas, corner, r + 1, width)
+        z, g, light = window_row(canvas, corner, r, width), descent[r, : width - 1], intensity[r, : width - 1]
+        pull_down = pull_across = curve_down = curve_across = splat(numbers.zero)
+        for j in range(1, width - 1, LANES):
+            down = load_clipped(below, j) - load_clipped(above, j)
+            across = load_clipped(z, j + 1) - load_clipped(z, j - 1)
+            pull, weight = load_clipped(g, j), load_clipped(light, j)
+            pull_down = pull_down + dot(down, pull)
+            pull_across = pull_across + dot(across, pull)
+            curve_down = curve_down + weight * dot(down, down)
+            curve_across = curve_across + weight * dot(across, across)
+        out[0] += 0.5 * total(pull_down)
+        out[1] += 0.5 * total(pull_across)
+        out[2] += 0.25 * total(curve_down)
+        out[3] += 0.25 * total(curve_across)

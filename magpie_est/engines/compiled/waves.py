@@ -1,123 +1,115 @@
-"""Kernels for one frame's waves. They mirror `physics`, a row at a time and in place.
+"""Kernels for one frame's waves. They mirror `physics`, in place and a pack at a time.
 
-A `wave` is a buffer (modes, rows, row length) whose top-left (h, w) is in use. Inner loops run
-over row views with indices that cannot be negative, which is what lets LLVM vectorise them.
+A `wave` is a buffer (modes, rows, row length) whose top-left (h, w) is in use. The rest is zero
+and stays so, because probes are padded with zeros and windows and amplitudes read as zero there.
 """
 
 import math
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..._arrays import HostArray
-from ..jit import kernel
-from .arithmetic import abs2, scaled, window_row
+from ..._arrays import HostArray, Shape
+from ..jit import inline, kernel
 from .fft import Plan, transform
+from .simd import LANES, conj, dot, if_less, load, load_clipped, prefetch, splat, sqrt, store, store_clipped, total
+
+# The processor does not foresee the jump from one row of a window to the next.
+ROWS_AHEAD = 2
+
+
+class Constants(NamedTuple):
+    """Numbers at the working precision; a literal would be double."""
+
+    zero: Any
+    one: Any
+    tiny: Any
+    inverse_gain: Any
+    complex_zero: Any
+    complex_one: Any
+
+
+@inline
+def window_row(canvas: HostArray, corner: Shape, r: int, width: int) -> HostArray:
+    return canvas[corner[0] + r, corner[1] : corner[1] + width]
 
 
 @kernel
 def illuminate(
-    probe: HostArray, canvas: HostArray, corner: HostArray, wave: HostArray, plan: Plan
+    probe: HostArray, canvas: HostArray, corner: Shape, wave: HostArray, plan: Plan
 ) -> None:
     """``wave = Q z``."""
     for m in range(len(wave)):
         for r in range(plan.height):
-            q, z, out = probe[m, r], window_row(canvas, corner, r), wave[m, r]
-            for j in range(plan.width):
-                out[j] = q[j] * z[j]
-
-
-@kernel
-def project_one_mode(
-    wave: HostArray, amplitude: HostArray, plan: Plan, constants: HostArray
-) -> float:
-    """`project` in a single pass, for one mode and no recycled phase."""
-    zero, one, tiny, scale = constants[0], constants[1], constants[2], constants[3]
-    misfit = 0.0
-    for r in range(plan.height):
-        row, measured, row_misfit = wave[0, r], amplitude[r], zero
-        for j in range(plan.width):
-            power = abs2(row[j])
-            dark = power <= tiny
-            inverse = one / np.sqrt(one if dark else power)
-            excess = zero if measured[j] < zero else measured[j] - power * inverse
-            row_misfit += excess * excess
-            direction = complex(one if dark else row[j].real, row[j].imag)
-            row[j] = scaled(excess * scale * inverse, direction)
-        misfit += row_misfit
-    return misfit
+            q, z, out = probe[m, r], window_row(canvas, corner, r, plan.width), wave[m, r]
+            for j in range(0, plan.width, LANES):
+                prefetch(z, j + ROWS_AHEAD * canvas.shape[1])
+                store(out, j, load(q, j) * load_clipped(z, j))
 
 
 @kernel
 def project(
     wave: HostArray,
+    modes: tuple[int, ...],
     amplitude: HostArray,
     phases: HostArray | None,
     frame: int,
     plan: Plan,
-    constants: HostArray,
-    rows: HostArray,
+    numbers: Constants,
 ) -> float:
-    """Replace a detector wave by its correction, times ``1 / gain``. Returns the misfit."""
-    zero, one, tiny, scale = constants[0], constants[1], constants[2], constants[3]
-    power, factor = rows[0], rows[1]
+    """Replace a detector wave by its correction, over the gain. Returns the misfit.
+
+    The length of a tuple is part of its type, so the loops over `modes` are unrolled.
+    """
+    zero, one, tiny = splat(numbers.zero), splat(numbers.one), splat(numbers.tiny)
     misfit = 0.0
     for r in range(plan.height):
-        power[:] = zero
-        for m in range(len(wave)):
-            row = wave[m, r]
-            for j in range(plan.width):
-                power[j] += abs2(row[j])
-        measured, row_misfit, n_dark = amplitude[r], zero, zero
-        for j in range(plan.width):
-            dark = power[j] <= tiny
-            inverse = one / np.sqrt(one if dark else power[j])
-            excess = zero if measured[j] < zero else measured[j] - power[j] * inverse
-            row_misfit += excess * excess
-            n_dark += one if dark else zero
-            factor[j] = excess * scale * inverse
-        misfit += row_misfit
-        for m in range(len(wave)):
-            row = wave[m, r]
-            if phases is not None:
-                phase = phases[frame, m, r]
-                for j in range(plan.width):
-                    if power[j] <= tiny:
-                        row[j] = phase[j]
-                    else:
-                        phase[j] = scaled(one / np.sqrt(power[j]), row[j])
-            elif m == 0 and n_dark > zero:
-                for j in range(plan.width):
-                    if power[j] <= tiny:
-                        row[j] = one
-            for j in range(plan.width):
-                row[j] = scaled(factor[j], row[j])
+        row_misfit = zero
+        for j in range(0, plan.width, LANES):
+            power = zero
+            for m in range(len(modes)):
+                value = load(wave[m, r], j)
+                power = power + dot(value, value)
+            inverse = one / sqrt(if_less(power, tiny, one, power))
+            prefetch(amplitude[r], j + ROWS_AHEAD * plan.width)
+            measured = load_clipped(amplitude[r], j)
+            excess = if_less(measured, zero, zero, measured - power * inverse)
+            row_misfit = row_misfit + excess * excess
+            for m in range(len(modes)):
+                if phases is None:
+                    fallback = splat(numbers.complex_zero if m else numbers.complex_one)
+                else:
+                    fallback = load_clipped(phases[frame, m, r], j)
+                direction = if_less(power, tiny, fallback, inverse * load(wave[m, r], j))
+                if phases is not None:
+                    store_clipped(phases[frame, m, r], j, direction)
+                store(wave[m, r], j, splat(numbers.inverse_gain) * excess * direction)
+        misfit += total(row_misfit)
     return misfit
 
 
 @kernel
-def descend(probe: HostArray, wave: HostArray, plan: Plan, constants: HostArray) -> float:
+def descend(
+    probe: HostArray, wave: HostArray, modes: tuple[int, ...], plan: Plan, numbers: Constants
+) -> float:
     """``wave[0] = sum of conj(Q) wave``, the negative gradient. Returns its squared norm."""
     norm = 0.0
     for r in range(plan.height):
-        q, g, row_norm = probe[0, r], wave[0, r], constants[0]
-        for j in range(plan.width):
-            g[j] = q[j].conjugate() * g[j]
-            row_norm += abs2(g[j])
-        for m in range(1, len(wave)):
-            q, error, row_norm = probe[m, r], wave[m, r], constants[0]
-            for j in range(plan.width):
-                g[j] += q[j].conjugate() * error[j]
-                row_norm += abs2(g[j])
-        norm += row_norm
+        row_norm = splat(numbers.zero)
+        for j in range(0, plan.width, LANES):
+            g = conj(load(probe[0, r], j)) * load(wave[0, r], j)
+            for m in range(1, len(modes)):
+                g = g + conj(load(probe[m, r], j)) * load(wave[m, r], j)
+            store(wave[0, r], j, g)
+            row_norm = row_norm + dot(g, g)
+        norm += total(row_norm)
     return norm
 
 
 @kernel
-def add_to_window(canvas: HostArray, corner: HostArray, patch: HostArray, plan: Plan) -> None:
+def add_to_window(canvas: HostArray, corner: Shape, patch: HostArray, plan: Plan) -> None:
     for r in range(plan.height):
-        z, values = window_row(canvas, corner, r), patch[r]
-        for j in range(plan.width):
-            z[j] += values[j]
+        z = window_row(canvas, corner, r, plan.width)
+        for j in range(0, plan.width, LANES):
+            store_clipped(z, j, load_clipped(z, j) + load(patch[r], j))
 
 
 @kernel
@@ -134,15 +126,18 @@ def fill_ramps(shift: HostArray, ramps: HostArray, plan: Plan) -> None:
             value *= step
 
 
+@inline
+def ramp_at(ramp: HostArray, r: int, j: int) -> Any:
+    return splat(ramp[0, r]) * load(ramp[1], j)
+
+
 @kernel
 def shift_probe(spectrum: HostArray, ramp: HostArray, shifted: HostArray, plan: Plan) -> None:
     """The probe at a sub-pixel offset, from its spectrum divided by the number of pixels."""
-    across = ramp[1]
     for m in range(len(shifted)):
         for r in range(plan.height):
-            down, source, out = ramp[0, r], spectrum[m, r], shifted[m, r]
-            for j in range(plan.width):
-                out[j] = source[j] * (down * across[j])
+            for j in range(0, plan.width, LANES):
+                store(shifted[m, r], j, load(spectrum[m, r], j) * ramp_at(ramp, r, j))
         transform(shifted[m], plan, False)
 
 
@@ -150,9 +145,7 @@ def shift_probe(spectrum: HostArray, ramp: HostArray, shifted: HostArray, plan: 
 def fresnel(plane: HostArray, transfer: HostArray, ramp: HostArray, plan: Plan) -> None:
     """Filter by `transfer`, which includes the FFTs' normalisation, and shift by `ramp`."""
     transform(plane, plan, True)
-    across = ramp[1]
     for r in range(plan.height):
-        down, row, response = ramp[0, r], plane[r], transfer[r]
-        for j in range(plan.width):
-            row[j] *= response[j] * (down * across[j])
+        for j in range(0, plan.width, LANES):
+            store(plane[r], j, load(plane[r], j) * load(transfer[r], j) * ramp_at(ramp, r, j))
     transform(plane, plan, False)
