@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM
     from .io import Checkpoint, export_tiff, load_result, load_scan, save_result
     from .scan import DataWarning, Geometry, Scan
-    from .workflows import diagnose, estimate_resolution, find_orientation, find_probe
+    from .workflows import diagnose, estimate_resolution, find_orientation
 
 __version__ = "1.0.0"
 __all__ = [
@@ -28,13 +28,12 @@ __all__ = [
     "estimate_resolution",
     "export_tiff",
     "find_orientation",
-    "find_probe",
     "load_result",
     "load_scan",
     "save_result",
 ]
 
-_HOMES = ("scan", "estimators", "workflows", "io")
+_HOMES = ("scan", "estimators", "workflows", "io")  # lightest first
 _SUBMODULES = ("datasets", "metrics", "model_selection", "multigrid", "plotting", "probes")
 
 

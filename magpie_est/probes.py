@@ -17,7 +17,7 @@ __all__ = ["electron_probe", "electron_wavelength", "from_mean_frame", "zone_pla
 
 
 def _from_pupil(
-    shape: Shape, pixel_size: object, wavelength: float, angles: tuple[float, float], defocus: float
+    shape: Shape, pixel_size: object, wavelength: float, angles: tuple[float, float], defocus: float, roughness: float = 0.0
 ) -> HostArray:
     """The wave `defocus` downstream of the focus of an annular pupil, with a peak of 1."""
     pitch = positive_pair("pixel_size", pixel_size)
@@ -30,6 +30,7 @@ def _from_pupil(
             "These optics put no light on the detector. Lengths must be finite and in metres, "
             "and angles in radians."
         )
+    pupil = pupil * np.exp(1j * roughness * np.random.default_rng(0).normal(size=shape))
     probe = np.fft.fftshift(np.fft.ifft2(pupil * fresnel_transfer(shape, pitch, wavelength * defocus)))
     return (probe / np.abs(probe).max()).astype(np.complex64)
 
@@ -43,6 +44,7 @@ def zone_plate(
     outer_zone_width: float = 50e-9,
     beamstop: float = 60e-6,
     defocus: float = 300e-6,
+    roughness: float = 0.0,
 ) -> HostArray:
     """The first-order beam of a Fresnel zone plate, with a peak magnitude of 1.
 
@@ -56,6 +58,8 @@ def zone_plate(
         Diameter of the central stop.
     defocus : float
         From the focus to the sample; positive is downstream.
+    roughness : float, default 0
+        The rms phase error of the zones, in radians. It gives the halo of a real zone plate.
 
     Returns
     -------
@@ -64,7 +68,7 @@ def zone_plate(
     positive_pair("diameter", diameter)
     positive_pair("outer_zone_width", outer_zone_width)
     aperture = wavelength / (2 * outer_zone_width)
-    return _from_pupil(shape, pixel_size, wavelength, (aperture * beamstop / diameter, aperture), defocus)
+    return _from_pupil(shape, pixel_size, wavelength, (aperture * beamstop / diameter, aperture), defocus, roughness)
 
 
 def electron_wavelength(voltage: float) -> float:
@@ -120,20 +124,14 @@ def from_mean_frame(scan: Scan, *, spread: float = 0.0) -> HostArray:
     scan : Scan
     spread : float, default 0
         In the far field, defocus the beam until its rms radius is about this many pixels.
-        Positive is downstream of the focus. `magpie_est.find_probe` searches for it.
+        Positive is downstream of the focus. A fit with ``refine_probe=True`` and no
+        probe searches for it.
 
     Returns
     -------
     ndarray of shape (h, w)
     """
-    return _from_statistics(scan, scan._statistics, spread)
-
-
-def _in_model_layout(scan: Scan, frame: HostArray) -> HostArray:
-    return np.fft.ifftshift(frame) if scan._is_centered else frame
-
-
-def _from_statistics(scan: Scan, statistics: Statistics, spread: float = 0.0) -> HostArray:
+    statistics = scan._statistics
     if not statistics.totals.any():
         raise ValueError("frames has no counts in any valid pixel. Check frames and valid.")
     nearest = distance_transform_edt(statistics.n_valid == 0, return_distances=False, return_indices=True)
@@ -147,6 +145,10 @@ def _from_statistics(scan: Scan, statistics: Statistics, spread: float = 0.0) ->
     rms_frequency = math.sqrt(np.average(rows[:, None] ** 2 + columns**2, weights=mean)) or 1.0
     wave *= fresnel_transfer(scan.frame_shape, (1, 1), spread / rms_frequency)
     return np.fft.fftshift(back_propagate(wave, None)).astype(np.complex64)
+
+
+def _in_model_layout(scan: Scan, frame: HostArray) -> HostArray:
+    return np.fft.ifftshift(frame) if scan._is_centered else frame
 
 
 def _scaled_to_data(probe: Array, scan: Scan, statistics: Statistics, transmission: float) -> Array:

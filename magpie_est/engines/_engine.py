@@ -13,7 +13,7 @@ from .._arrays import Array, HostArray, move, to_host
 from ..physics.probe_refinement import ProbeSums, step_probe
 from ..physics.propagation import power_gain, transfer_function
 from ..scan import Scan
-from ..scan._canvas import Placement
+from ..scan._canvas import Canvas, Placement
 from .stream import Block, FrameStream
 from .team import Team
 
@@ -73,6 +73,8 @@ class Engine(ABC):
         self.statistics = team.statistics(scan)
         if not self.statistics.totals.any():
             raise ValueError("frames has no counts in any valid pixel. Check frames and valid.")
+        scanned = Canvas.around(team.all_frames(scan.positions), self.window)
+        self.unknowns_per_datum = math.prod(scanned.shape) / float(self.statistics.n_valid.sum())
         self.gain = power_gain(self.window, near_field=scan._is_near_field)
         transfer = transfer_function(scan.geometry, self.window)
         self.transfer = None if transfer is None else move(transfer, like, like.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array, HostArray, move, to_host
 from ..physics.projection import intensity
+from ..physics.windows import coverage
 from ..scan import Scan
 from ..scan._canvas import Canvas
 from ..scan._statistics import Statistics
@@ -104,10 +105,7 @@ class MpiTeam(Team):
 
     def weigh(self, probe: Array, corners: HostArray) -> None:
         spot = to_host(intensity(probe))
-        spot = spot / spot.max()
-        light = np.full(self._parts[self.rank].shape, LIGHT_FLOOR, spot.dtype)
-        for row, column in corners.tolist():
-            light[row : row + spot.shape[0], column : column + spot.shape[1]] += spot
+        light = coverage(self._parts[self.rank].shape, spot / spot.max(), corners) + LIGHT_FLOOR
         theirs, total = self._exchange(light), light.copy()
         for border, values in theirs:
             total[border] += values

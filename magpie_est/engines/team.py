@@ -60,3 +60,12 @@ class Team:
 
     def whole_object(self, part: Array, canvas: Canvas) -> tuple[Array, Canvas]:
         return part, canvas
+
+
+def make_team(comm: Any) -> Team:
+    """The ranks of an mpi4py communicator, or this process alone for None."""
+    if comm is None:
+        return Team()
+    from .mpi import MpiTeam
+
+    return MpiTeam(comm)

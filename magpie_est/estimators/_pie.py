@@ -10,18 +10,19 @@ from array_api_compat import array_namespace
 
 from .._arrays import Array, abs2, is_foreign, move, real_dtype, to_host
 from ..engines import Engine, SweepRule, Team
+from ..engines.team import make_team
 from ..multigrid import build_levels, format_levels, max_levels, rpie_regularization
 from ..physics import probe_refinement
 from ..physics.projection import intensity, zero_phase
-from ..probes import _from_statistics, _scaled_to_data
+from ..probes import _scaled_to_data
 from ..scan import Scan
 from ..scan._checks import as_numeric, check_together, is_complex
 from ..solvers.pie import Sweeps
 from ..solvers.state import State
-from ._alpha import choose_alpha
 from ._base import Retriever
 from ._inputs import count_levels
 from ._parameters import documented
+from ._trials import choose_alpha, guess_probe
 
 
 def _check_regularization(value: Any, light: Array) -> Array:
@@ -75,20 +76,17 @@ class RPIE(Retriever):
             raise ValueError("regularization replaces alpha, so alpha='auto' has nothing to choose.")
 
     def _make_team(self, comm: Any) -> Team:
-        if comm is None:
-            return Team()
-        from ..engines.mpi import MpiTeam
-
-        return MpiTeam(comm)
+        return make_team(comm)
 
     def _engine(self, scan: Scan, probe: Array, team: Team, **options: Any) -> Engine:
         return super()._engine(scan, probe, team, batch_size=self.batch_size)
 
     def _first_probe(self, scan: Scan, share: Scan, team: Team) -> Array:
-        if scan.probe is None and self.refine_probe:
-            guess = _from_statistics(scan, team.statistics(share))
-            return move(guess, scan.frames) if is_foreign(scan.frames) else guess
-        return super()._first_probe(scan, share, team)
+        if scan.probe is not None or not self.refine_probe:
+            return super()._first_probe(scan, share, team)
+        if self.warm_start and self.__sklearn_is_fitted__():
+            return self.probe_
+        return team.first(guess_probe(self, share) if team.rank == 0 else None)
 
     def _start(self, scan: Scan, share: Scan, team: Team) -> State:
         state = super()._start(scan, share, team)
@@ -115,7 +113,7 @@ class RPIE(Retriever):
         if self.alpha != "auto":
             state.alpha = float(self.alpha)
         elif state.alpha is None:
-            state.alpha = choose_alpha(self, scan, share, state, team)
+            state.alpha = team.first(choose_alpha(self, share, state) if team.rank == 0 else None)
         return state
 
     def _rule(self, state: State) -> SweepRule:

@@ -8,7 +8,8 @@ from array_api_compat import array_namespace, device
 from .._arrays import Array, abs2, divide, real_dtype, tiny, zeros
 from .projection import intensity
 
-STEP_PER_FRAME = 0.2
+STEP_PER_FRAME = 0.1
+MAX_STEP = 0.7  # a full step would leave the noise of the last group in the probe
 DAMPING = 0.2
 NEW_MODE_POWER = 0.02
 
@@ -31,7 +32,7 @@ def step_probe(probe: Array, sums: ProbeSums, n_frames: int) -> Array:
     """A damped least-squares step: rPIE with the roles of probe and object exchanged."""
     xp = array_namespace(probe)
     damped = (1 - DAMPING) * sums.curvature + (DAMPING * xp.max(sums.curvature) + tiny(probe))
-    return probe + sums.descent * (min(1.0, STEP_PER_FRAME * n_frames) / damped)
+    return probe + sums.descent * (min(MAX_STEP, STEP_PER_FRAME * n_frames) / damped)
 
 
 def power(probe: Array) -> Array:

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import array_api_compat as compat
 import array_api_extra as xpx
+import numpy as np
 from array_api_compat import array_namespace, device
 
 from .._arrays import Array, HostArray, Shape, move, real_dtype
@@ -74,3 +75,11 @@ class Windows:
         values = patches[self._range(0, patches.shape[0])[:, None, None], inner_rows, inner_columns]
         inside = (rows == inner_rows) & (columns == inner_columns)
         return xpx.at(canvas)[box].add(xp.sum(xp.where(inside, values, 0.0), axis=0))
+
+
+def coverage(shape: Shape, spot: HostArray, corners: HostArray) -> HostArray:
+    """The sum of `spot` over all windows, on the host and with no temporary per window."""
+    total = np.zeros(shape, spot.dtype)
+    for row, column in corners.tolist():
+        total[row : row + spot.shape[0], column : column + spot.shape[1]] += spot
+    return total

@@ -11,7 +11,7 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from .._arrays import Array, HostArray, Shape, is_foreign, move, to_host
-from ._canvas import MAX_OBJECT_PIXELS, choose_canvas
+from ._canvas import MAX_OBJECT_PIXELS, Canvas, choose_canvas
 from ._checks import DataWarning, check_frames, check_positions, check_probe, check_valid
 from ._geometry import Geometry
 from ._lazy import LazyFrames
@@ -197,6 +197,25 @@ class Scan:
                 valid = gaps if valid is None else valid & gaps
             xp = array_namespace(counts)
             yield xp.astype(counts, xp.float64 if double else xp.float32, copy=False), valid
+
+    def _patch(self, indices: HostArray) -> "Scan":
+        """Some frames, in memory and on their own bounding box."""
+        patch = self[indices]
+        patch._canvas, patch._warned = Canvas.around(patch.positions, self.frame_shape), True
+        if patch._is_lazy:
+            pieces = list(patch._read(np.arange(len(patch)), double=False))
+            patch.frames = np.concatenate([counts for counts, _ in pieces])
+            masks = [np.broadcast_to(True if v is None else v, c.shape) for c, v in pieces]
+            patch.valid = np.concatenate(masks)
+        return patch
+
+    def _masked(self, keep: HostArray) -> "Scan":
+        """The same scan, valid only where `keep` is true as well."""
+        scan = copy.copy(self)
+        vars(scan).pop("_statistics", None)
+        keep = move(keep, self.frames)
+        scan.valid = keep if self.valid is None else keep & self.valid
+        return scan
 
     def _summarise(self, indices: HostArray) -> Statistics:
         return summarise(self._read(indices, double="float64" in str(self.frames.dtype)))

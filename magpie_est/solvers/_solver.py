@@ -19,6 +19,8 @@ class Point(NamedTuple):
 
 
 class Solver(ABC):
+    pace = 1.0  # how much further than a plain epoch one of its epochs goes
+
     def __init__(self, engine: Engine, state: State) -> None:
         self.engine, self.state = engine, state
 

@@ -11,7 +11,6 @@ from ..physics.probe_refinement import centroid, orthogonalize, power
 from ._solver import Solver
 from .state import State
 
-RESTART_RISE = 1.0  # momentum restarts when the misfit grows by more than this factor
 MAX_PROBE_DRIFT = 1 / 32  # of the frame's size
 FIRST_POSITION_EPOCH = 2  # an object with no features yet says nothing about positions
 
@@ -22,6 +21,7 @@ class Sweeps(Solver):
     def __init__(self, engine: Engine, state: State, rule: SweepRule, momentum: float) -> None:
         super().__init__(engine, state)
         self.rule, self.momentum = rule, momentum
+        self.pace = (1 - momentum) ** -0.5
 
     def step(self) -> Measures:
         state, rule = self.state, self.rule
@@ -43,7 +43,7 @@ class Sweeps(Solver):
         if self.momentum == 0:
             state.previous, state.momentum_age = None, 0
             return
-        if len(state.misfits) > 1 and state.misfits[-1] > RESTART_RISE * state.misfits[-2]:
+        if len(state.misfits) > 1 and state.misfits[-1] > state.misfits[-2]:
             state.momentum_age = 1
         age, state.momentum_age = state.momentum_age, state.momentum_age + 1
         current, previous = state.object, state.previous

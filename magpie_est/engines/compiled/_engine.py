@@ -1,6 +1,7 @@
 """Feeds the compiled loop: buffers, the probe's hierarchy, and lanes of frames for threads."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,16 @@ from .waves import Constants
 MIN_PIXELS_PER_LANE = 2**15
 
 
+def _taper(frames: HostArray, n_threads: int) -> list[HostArray]:
+    """Ever smaller pieces, so that threads finish together even on cores of unequal speed."""
+    pieces = []
+    while len(frames):
+        size = -(-len(frames) // (n_threads + 1))
+        pieces.append(frames[:size])
+        frames = frames[size:]
+    return pieces
+
+
 class CompiledEngine(Engine):
     """Visits frames one at a time, on as many threads as there are disjoint windows."""
 
@@ -34,7 +45,7 @@ class CompiledEngine(Engine):
         height, width = self.window
         self._pyramid_shape = int(lay_out(self.window, max_levels(self.window))[-1, 0]), row_length(width)
         self._workspaces = [self._workspace(like) for _ in range(min(n_threads, len(scan)))]
-        self._pool = ThreadPoolExecutor(n_threads - 1) if n_threads > 1 else None
+        self._pool = ThreadPoolExecutor(max(1, n_threads - 1))  # starts no thread until it is used
         self._transfers = None
         if self.transfer is not None:
             self._transfers = self._padded(np.stack([self.transfer, self.transfer.conj()]) / (height * width))
@@ -43,8 +54,7 @@ class CompiledEngine(Engine):
         self._levels: list[Hierarchy] = []
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.shutdown()
+        self._pool.shutdown()
 
     def _padded(self, x: HostArray) -> HostArray:
         padded = aligned_zeros((*x.shape[:-1], self._pyramid_shape[1]), x.dtype)
@@ -77,7 +87,7 @@ class CompiledEngine(Engine):
         groups: list[Group] = []
         for wave in waves(corners, order, self.window) if writes else [order]:
             worth = len(wave) * self.window[0] * self.window[1] // MIN_PIXELS_PER_LANE
-            lanes = np.array_split(wave, max(1, min(n_lanes, len(wave), worth)))
+            lanes = _taper(wave, n_lanes) if min(n_lanes, worth, len(wave)) > 1 else [wave]
             if len(lanes) == 1 and groups and len(groups[-1]) == 1:
                 groups[-1] = [np.concatenate([*groups[-1], wave])]
             else:
@@ -101,7 +111,7 @@ class CompiledEngine(Engine):
     def _build_levels(self, probe: HostArray, rule: SweepRule) -> None:
         height, width = self.window
         if not self._levels:
-            # A sub-pixel shift changes the intensity frame by frame, so each lane has its own.
+            # A sub-pixel shift changes the intensity frame by frame, so each thread has its own.
             shape = (2 + len(self._workspaces), *self._pyramid_shape)
             u, coherence, *lights = aligned_zeros(shape, probe.real.dtype)
             grids = lay_out(self.window, rule.n_levels)
@@ -121,17 +131,21 @@ class CompiledEngine(Engine):
 
     def _visit(self, task: Pass, block: Block, group: Group) -> tuple[HostArray, ProbeSums | None]:
         self._load(task)
-        others = [
-            self._pool.submit(self._visit_lane, task, block, group[lane], lane)
-            for lane in range(1, len(group))
-            if self._pool is not None
-        ]
-        table, sums = self._visit_lane(task, block, group[0], 0)
-        for other in others:
-            more, more_sums = other.result()
-            table = np.concatenate([table, more])
-            if sums is not None and more_sums is not None:
-                sums = sums.plus(more_sums)
+        pieces, results = iter(enumerate(group)), {}
+
+        def work(thread: int) -> None:
+            # Pieces are independent, so a faster thread may take more of them.
+            for index, slots in pieces:
+                results[index] = self._visit_piece(task, block, slots, thread)
+
+        threads = range(1, min(len(group), len(self._workspaces)))
+        helpers = [self._pool.submit(work, thread) for thread in threads]
+        work(0)
+        for helper in helpers:
+            helper.result()
+        tables, all_sums = zip(*(results[index] for index in range(len(group))), strict=True)
+        table = np.concatenate(tables)
+        sums = reduce(ProbeSums.plus, all_sums) if task.refines_probe else None
         if sums is None:
             return table, None
         descent, curvature = (x[..., : self.window[1]] for x in sums)
@@ -139,15 +153,15 @@ class CompiledEngine(Engine):
             descent = scipy.fft.ifft2(descent)
         return table, ProbeSums(descent, curvature)
 
-    def _visit_lane(
-        self, task: Pass, block: Block, slots: HostArray, lane: int
+    def _visit_piece(
+        self, task: Pass, block: Block, slots: HostArray, thread: int
     ) -> tuple[HostArray, ProbeSums | None]:
         rule, shifts = task.rule, task.placement.shifts
         table, sums = np.zeros((len(slots), N_COLUMNS)), None
         if task.refines_probe:
             sums = ProbeSums.zero(self._probe)
         visit_frames(
-            self._workspaces[lane],
+            self._workspaces[thread],
             task.object,
             self._probe if shifts is None else self._spectrum,
             block.amplitudes,
@@ -158,7 +172,7 @@ class CompiledEngine(Engine):
             shifts,
             self._transfers,
             task.phases,
-            None if rule is None else self._levels[0 if shifts is None else lane],
+            None if rule is None else self._levels[0 if shifts is None else thread],
             sums,
             (rule is not None and rule.refine_positions) or None,
             task.descent,

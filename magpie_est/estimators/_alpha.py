@@ -1,1 +1,0 @@
-def choose_alpha(*a): pass

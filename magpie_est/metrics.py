@@ -1,0 +1,171 @@
+"""How good a reconstruction is: against the data, against a known object, or against its twin."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from array_api_compat import array_namespace
+from scipy.fft import fft2, next_fast_len
+from scipy.optimize import minimize
+from scipy.signal.windows import tukey
+
+from ._arrays import Array, HostArray, move, real_dtype, to_host
+from .physics.projection import intensity
+from .physics.windows import coverage
+
+__all__ = [
+    "RingCorrelation",
+    "align",
+    "complex_error",
+    "fourier_ring_correlation",
+    "lit_area",
+    "magnitude_error",
+    "remove_phase_ramp",
+    "residual",
+]
+
+
+def _check_same_shape(image: Array, other: Array, name: str) -> None:
+    if tuple(image.shape) != tuple(other.shape) or image.ndim != 2:
+        raise ValueError(
+            f"The image has shape {tuple(image.shape)} and {name} {tuple(other.shape)}, but both must "
+            "be the same 2-D shape. Scan(..., object_shape=...) makes a fit cover a known object."
+        )
+
+
+def magnitude_error(reconstruction: Array, truth: Array) -> float:
+    """The paper's error: the 2-norm of the difference in magnitude, over the whole object."""
+    xp = array_namespace(reconstruction)
+    truth = move(truth, reconstruction)
+    _check_same_shape(reconstruction, truth, "truth")
+    difference = xp.abs(reconstruction) - xp.astype(xp.abs(truth), real_dtype(reconstruction))
+    return math.sqrt(float(xp.sum(difference * difference)))
+
+
+def residual(model: Any, data: Any) -> float:
+    """The paper's residual, ``0.5 sum |Q z_k - R_k|^2``, of a fitted estimator on `data`."""
+    return model._measure(data).residual
+
+
+def lit_area(model: Any, threshold: float = 0.05) -> HostArray:
+    """Where a fitted estimator's object has over `threshold` of the light of a well-lit pixel.
+
+    Returns
+    -------
+    bool ndarray, shaped like ``model.reconstruction_``
+    """
+    state = model._fitted_state()
+    spot = to_host(intensity(state.probe))
+    light = coverage(state.canvas.shape, spot, state.canvas.place(state.positions, spot.shape).corners)
+    # A high percentile and not the maximum, which a sharp focus would set.
+    return light >= threshold * np.percentile(light[light > 0], 90)
+
+
+def _plane_wave(shape: tuple[int, ...], slope: HostArray) -> HostArray:
+    return np.exp(1j * slope[0] * np.arange(shape[0]))[:, None] * np.exp(1j * slope[1] * np.arange(shape[1]))
+
+
+def _strongest_slope(field: HostArray) -> HostArray:
+    """The plane wave, in radians per pixel, that correlates best with `field`."""
+    padded = np.array([next_fast_len(2 * n) for n in field.shape])
+    spectrum = np.abs(fft2(field.astype(np.complex64), padded))
+    if not (peak := float(spectrum.max())):
+        return np.zeros(2)
+    unit = 2 * np.pi / padded
+    rows, columns = (np.arange(n) for n in field.shape)
+
+    def loss(bins: HostArray) -> float:
+        down, across = bins * unit
+        return -abs(np.exp(-1j * down * rows) @ field @ np.exp(-1j * across * columns)) / peak
+
+    start = np.array(np.unravel_index(spectrum.argmax(), spectrum.shape), float)
+    return minimize(loss, start, jac="3-point", tol=1e-10).x * unit
+
+
+def _weights(mask: Any, image: HostArray) -> HostArray:
+    weights = np.ones(image.shape) if mask is None else to_host(mask).astype(float)
+    _check_same_shape(image, weights, "mask")
+    return weights
+
+
+def remove_phase_ramp(image: Array, mask: Array | None = None) -> Array:
+    """`image` without the linear phase, and the constant one, that dominate it within `mask`.
+
+    A refined probe can trade a phase ramp with the object unseen, as can a miscentred detector.
+    """
+    values = to_host(image)
+    field = values * _weights(mask, values)
+    flat = _plane_wave(values.shape, -_strongest_slope(field))
+    return move(values * flat * np.exp(-1j * np.angle(np.sum(field * flat))), image, image.dtype)
+
+
+def align(image: Array, truth: Array, mask: Array | None = None) -> Array:
+    """`image` with the global phase, scale and phase ramp that bring it nearest to `truth`."""
+    values, target = to_host(image).astype(complex), to_host(truth)
+    _check_same_shape(values, target, "truth")
+    weights = _weights(mask, values)
+    values = values * _plane_wave(values.shape, _strongest_slope(weights * values.conj() * target))
+    power = np.vdot(weights * values, values).real
+    return move(values * np.vdot(weights * values, target) / (power or 1), image, image.dtype)
+
+
+def complex_error(reconstruction: Array, truth: Array, mask: Array | None = None) -> float:
+    """The relative 2-norm error within `mask`, after `align`.
+
+    Examples
+    --------
+    >>> from magpie_est.datasets import photo_object
+    >>> truth = photo_object((32, 32))
+    >>> complex_error(3j * truth, truth) < 1e-5
+    True
+    """
+    aligned, target = to_host(align(reconstruction, truth, mask)), to_host(truth)
+    weights = _weights(mask, aligned)
+    return math.sqrt(np.sum(weights * abs(aligned - target) ** 2) / np.sum(weights * abs(target) ** 2))
+
+
+class RingCorrelation(NamedTuple):
+    """The result of `fourier_ring_correlation`."""
+
+    frequency: HostArray
+    """Of each ring, in cycles per pixel."""
+    correlation: HostArray
+    """In each ring."""
+    threshold: HostArray
+    """The half-bit curve."""
+    resolution: float
+    """The half period, in pixels, where the correlation falls below it; at least 1."""
+
+
+def fourier_ring_correlation(first: Array, second: Array) -> RingCorrelation:
+    """The agreement of two independent images, ring by ring of their spectra.
+
+    Crop both to a well-lit area first. A shift and a phase ramp between them are removed.
+    """
+    a, b = to_host(first).astype(complex), to_host(second).astype(complex)
+    _check_same_shape(a, b, "second")
+    if min(a.shape) < 16:
+        raise ValueError(f"Ring correlation needs at least 16 x 16 pixels; got {a.shape}.")
+    taper = np.outer(tukey(a.shape[0], 0.3), tukey(a.shape[1], 0.3))
+    a, b = (fft2(taper * (x - np.average(x, weights=taper))) for x in (a, align(b, a)))
+    a, b = np.fft.fftshift(a), np.fft.fftshift(b)
+    b = b * _plane_wave(b.shape, _strongest_slope(a * b.conj()))  # a shift is a ramp here
+
+    size = min(a.shape) // 2  # rings two pixels wide
+    rows, columns = (np.fft.fftshift(np.fft.fftfreq(n)) for n in a.shape)
+    ring = np.rint(np.hypot(rows[:, None], columns) * size).astype(int).ravel()
+
+    def ring_sums(x: HostArray) -> HostArray:
+        return np.bincount(ring, x.ravel())[1 : size // 2 + 1]
+
+    cross = a * b.conj()
+    norm = np.sqrt(ring_sums(abs(a) ** 2) * ring_sums(abs(b) ** 2))
+    correlation = np.hypot(ring_sums(cross.real), ring_sums(cross.imag)) / np.maximum(norm, 1e-300)
+    root = np.sqrt(ring_sums(np.ones(a.shape)))
+    threshold = (0.2071 + 1.9102 / root) / (1.2071 + 0.9102 / root)  # van Heel and Schatz
+    frequency = np.arange(1, size // 2 + 1) / size
+    # The lowest rings may lack signal, so look for the first fall after a ring that agrees.
+    agrees = correlation >= threshold
+    falls = np.flatnonzero(~agrees & np.maximum.accumulate(agrees))
+    limit = frequency[falls[0]] if falls.size else 0.5
+    return RingCorrelation(frequency, correlation, threshold, 0.5 / limit if agrees.any() else math.inf)

@@ -1,0 +1,98 @@
+"""Tuning with scikit-learn. Its own searches take a `Scan` as they are."""
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+from sklearn.model_selection import GridSearchCV, KFold
+
+from ._arrays import Array
+from .estimators._inputs import as_scan
+from .metrics import complex_error, lit_area, magnitude_error
+
+__all__ = ["ScanSearchCV", "make_truth_scorer"]
+
+
+class ScanSearchCV(GridSearchCV):
+    """A `GridSearchCV` that takes ``fit(data, probe)``, shuffles its folds and hides no failure.
+
+    Parameters
+    ----------
+    estimator, param_grid, scoring, n_jobs, refit, verbose, return_train_score
+        As in `sklearn.model_selection.GridSearchCV`.
+    cv : int or splitter, default 5
+        A number of shuffled folds. Unshuffled ones would hold out whole bands of a raster.
+    random_state : int or None, default 0
+        Seeds the shuffle.
+
+    Examples
+    --------
+    >>> from magpie_est import MAGPIE
+    >>> from magpie_est.datasets import make_scan
+    >>> scan, _ = make_scan(object_size=96, frame_size=32, random_state=0)
+    >>> model = MAGPIE(max_iter=10, tol=0, overlap_ratio=0.5)
+    >>> ScanSearchCV(model, {"alpha": [0.01, 1]}).fit(scan.frames, scan.probe).best_params_
+    {'alpha': 0.01}
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        param_grid: Any,
+        *,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        refit: Any = True,
+        cv: Any = 5,
+        verbose: int = 0,
+        return_train_score: bool = False,
+        random_state: int | None = 0,
+    ) -> None:
+        super().__init__(
+            estimator,
+            param_grid,
+            scoring=scoring,
+            n_jobs=n_jobs,
+            refit=refit,
+            cv=cv,
+            verbose=verbose,
+            error_score="raise",
+            return_train_score=return_train_score,
+        )
+        self.random_state = random_state
+
+    def fit(self, data: Any, probe: Any = None, *, positions: Any = None) -> Self:
+        """Run the search. The arguments are those of the estimator's `fit`."""
+        scan = as_scan(data, probe, positions, self.estimator.overlap_ratio)
+        given = self.cv
+        if given is None or isinstance(given, Integral):
+            self.cv = KFold(given or 5, shuffle=True, random_state=self.random_state)
+        try:
+            return super().fit(scan)
+        finally:
+            self.cv = given
+
+
+def _score_against(truth: Array, metric: str, model: Any, data: Any, y: Any = None) -> float:
+    if metric == "magnitude":
+        return -magnitude_error(model.reconstruction_, truth)
+    return -complex_error(model.reconstruction_, truth, lit_area(model))
+
+
+def make_truth_scorer(truth: Array, *, metric: str = "magnitude") -> Callable[..., float]:
+    """A value for ``scoring=`` that gives minus the error against a known object.
+
+    Parameters
+    ----------
+    truth : array, shaped like the scan's object
+    metric : {"magnitude", "complex"}, default "magnitude"
+        The paper's error, or `magpie_est.metrics.complex_error` over the lit area.
+
+    Returns
+    -------
+    callable
+    """
+    if metric not in ("magnitude", "complex"):
+        raise ValueError(f"metric must be 'magnitude' or 'complex'; got {metric!r}.")
+    return partial(_score_against, truth, metric)
