@@ -35,7 +35,7 @@ def _scale_bar(ax: Axes, width: int, pixel: float | None) -> None:
         unit, size = next((u for u in reversed(UNITS) if u[1] <= 1.001 * length), UNITS[0])
     label = f"{length / size:g} {unit}"
     ax.add_artist(
-        AnchoredSizeBar(ax.transData, length / (pixel or 1), label, "lower right", size_vertical=width / 150)
+        AnchoredSizeBar(ax.transData, length / (pixel or 1), label, "lower right", pad=0.5, sep=3, size_vertical=width / 150)
     )
 
 
@@ -90,7 +90,7 @@ def plot_probe(model: Any, ax: Axes | None = None) -> Axes:
 
 
 def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit") -> Axes:
-    """A column of `history_` against the epoch, on log-log axes.
+    """A column of `history_` against the epoch, on log-log axes, with the final value circled.
 
     Parameters
     ----------
@@ -107,9 +107,12 @@ def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit"
     lines = []
     for model in labelled.values():
         model._fitted_state()
-        values = model.history_[key]
-        end = {"marker": "o", "markevery": [len(values) - 1], "fillstyle": "none"}
-        lines += ax.loglog(np.arange(1, len(values) + 1), values, **end)
+        values, exact = np.array(model.history_[key]), np.array(model.history_["exact"])
+        epochs = np.arange(1, len(values) + 1)
+        # A sweep's own estimates run higher than exact values, so no line joins the two.
+        curve = exact if exact.all() else ~exact
+        lines += ax.loglog(epochs[curve], values[curve])
+        ax.plot(epochs[-1], values[-1], "o", fillstyle="none", color=lines[-1].get_color())
     ax.set(xlabel="Epoch", ylabel=key.capitalize(), title="Convergence")
     legend = ax.legend(lines, [str(label) for label in labelled])
     for text in legend.get_texts():
