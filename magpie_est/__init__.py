@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM
     from .io import Checkpoint, export_tiff, load_result, load_scan, save_result
     from .scan import DataWarning, Geometry, Scan
-    from .workflows import diagnose, estimate_resolution, find_orientation
+    from .workflows import diagnose, estimate_resolution, find_orientation, find_probe
 
 __version__ = "1.0.0"
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "estimate_resolution",
     "export_tiff",
     "find_orientation",
+    "find_probe",
     "load_result",
     "load_scan",
     "save_result",

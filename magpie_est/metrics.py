@@ -56,13 +56,17 @@ def lit_area(model: Any, threshold: float = 0.05) -> HostArray:
     """
     state = model._fitted_state()
     spot = to_host(intensity(state.probe))
-    light = coverage(state.canvas.shape, spot, state.canvas.place(state.positions, spot.shape).corners)
+    light = coverage(
+        state.canvas.shape, spot, state.canvas.place(state.positions, spot.shape).corners
+    )
     # A high percentile and not the maximum, which a sharp focus would set.
     return light >= threshold * np.percentile(light[light > 0], 90)
 
 
 def _plane_wave(shape: tuple[int, ...], slope: HostArray) -> HostArray:
-    return np.exp(1j * slope[0] * np.arange(shape[0]))[:, None] * np.exp(1j * slope[1] * np.arange(shape[1]))
+    return np.exp(1j * slope[0] * np.arange(shape[0]))[:, None] * np.exp(
+        1j * slope[1] * np.arange(shape[1])
+    )
 
 
 def _strongest_slope(field: HostArray) -> HostArray:
@@ -121,7 +125,9 @@ def complex_error(reconstruction: Array, truth: Array, mask: Array | None = None
     """
     aligned, target = to_host(align(reconstruction, truth, mask)), to_host(truth)
     weights = _weights(mask, aligned)
-    return math.sqrt(np.sum(weights * abs(aligned - target) ** 2) / np.sum(weights * abs(target) ** 2))
+    return math.sqrt(
+        np.sum(weights * abs(aligned - target) ** 2) / np.sum(weights * abs(target) ** 2)
+    )
 
 
 class RingCorrelation(NamedTuple):
@@ -168,4 +174,6 @@ def fourier_ring_correlation(first: Array, second: Array) -> RingCorrelation:
     agrees = correlation >= threshold
     falls = np.flatnonzero(~agrees & np.maximum.accumulate(agrees))
     limit = frequency[falls[0]] if falls.size else 0.5
-    return RingCorrelation(frequency, correlation, threshold, 0.5 / limit if agrees.any() else math.inf)
+    return RingCorrelation(
+        frequency, correlation, threshold, 0.5 / limit if agrees.any() else math.inf
+    )

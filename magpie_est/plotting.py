@@ -35,7 +35,15 @@ def _scale_bar(ax: Axes, width: int, pixel: float | None) -> None:
         unit, size = next((u for u in reversed(UNITS) if u[1] <= 1.001 * length), UNITS[0])
     label = f"{length / size:g} {unit}"
     ax.add_artist(
-        AnchoredSizeBar(ax.transData, length / (pixel or 1), label, "lower right", pad=0.5, sep=3, size_vertical=width / 150)
+        AnchoredSizeBar(
+            ax.transData,
+            length / (pixel or 1),
+            label,
+            "lower right",
+            pad=0.5,
+            sep=3,
+            size_vertical=width / 150,
+        )
     )
 
 
@@ -47,7 +55,9 @@ def _show(ax: Axes, model: Any, image: HostArray, title: str, **style: Any) -> A
     return artist
 
 
-def plot_object(model: Any, axes: Sequence[Axes] | None = None, *, remove_ramp: bool = False) -> Any:
+def plot_object(
+    model: Any, axes: Sequence[Axes] | None = None, *, remove_ramp: bool = False
+) -> Any:
     """The magnitude and the phase, cropped to the lit area.
 
     Parameters
@@ -70,9 +80,13 @@ def plot_object(model: Any, axes: Sequence[Axes] | None = None, *, remove_ramp: 
         image = remove_phase_ramp(image, lit)
     # The global phase is arbitrary; centring it keeps the picture from wrapping.
     phase = np.angle(image * np.exp(-1j * np.angle(image[lit].sum())))
-    for ax, values, title in zip(axes, (np.abs(image), phase), ("Magnitude", "Phase (rad)"), strict=True):
+    for ax, values, title in zip(
+        axes, (np.abs(image), phase), ("Magnitude", "Phase (rad)"), strict=True
+    ):
         low, high = np.percentile(values[lit], [1, 99])
-        ax.figure.colorbar(_show(ax, model, values, title, cmap="gray", vmin=low, vmax=high), shrink=0.8)
+        ax.figure.colorbar(
+            _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high), shrink=0.8
+        )
     return axes
 
 
@@ -83,7 +97,9 @@ def plot_probe(model: Any, ax: Axes | None = None) -> Axes:
     power = (np.abs(modes) ** 2).sum(axis=(1, 2))
     strip = np.hstack([mode / (np.abs(mode).max() or 1) for mode in modes])
     hue = np.angle(strip) / (2 * np.pi) % 1
-    colours = hsv_to_rgb(np.stack([hue, np.full(hue.shape, 0.7), np.abs(strip).clip(0, 1)], axis=-1))
+    colours = hsv_to_rgb(
+        np.stack([hue, np.full(hue.shape, 0.7), np.abs(strip).clip(0, 1)], axis=-1)
+    )
     shares = ", ".join(f"{share:.0%}" for share in power / power.sum())
     _show(ax, model, colours, "Probe" if len(modes) == 1 else f"Probe modes: {shares}")
     return ax

@@ -17,7 +17,12 @@ __all__ = ["electron_probe", "electron_wavelength", "from_mean_frame", "zone_pla
 
 
 def _from_pupil(
-    shape: Shape, pixel_size: object, wavelength: float, angles: tuple[float, float], defocus: float, roughness: float = 0.0
+    shape: Shape,
+    pixel_size: object,
+    wavelength: float,
+    angles: tuple[float, float],
+    defocus: float,
+    roughness: float = 0.0,
 ) -> HostArray:
     """The wave `defocus` downstream of the focus of an annular pupil, with a peak of 1."""
     pitch = positive_pair("pixel_size", pixel_size)
@@ -31,7 +36,9 @@ def _from_pupil(
             "and angles in radians."
         )
     pupil = pupil * np.exp(1j * roughness * np.random.default_rng(0).normal(size=shape))
-    probe = np.fft.fftshift(np.fft.ifft2(pupil * fresnel_transfer(shape, pitch, wavelength * defocus)))
+    probe = np.fft.fftshift(
+        np.fft.ifft2(pupil * fresnel_transfer(shape, pitch, wavelength * defocus))
+    )
     return (probe / np.abs(probe).max()).astype(np.complex64)
 
 
@@ -68,7 +75,14 @@ def zone_plate(
     positive_pair("diameter", diameter)
     positive_pair("outer_zone_width", outer_zone_width)
     aperture = wavelength / (2 * outer_zone_width)
-    return _from_pupil(shape, pixel_size, wavelength, (aperture * beamstop / diameter, aperture), defocus, roughness)
+    return _from_pupil(
+        shape,
+        pixel_size,
+        wavelength,
+        (aperture * beamstop / diameter, aperture),
+        defocus,
+        roughness,
+    )
 
 
 def electron_wavelength(voltage: float) -> float:
@@ -124,8 +138,7 @@ def from_mean_frame(scan: Scan, *, spread: float = 0.0) -> HostArray:
     scan : Scan
     spread : float, default 0
         In the far field, defocus the beam until its rms radius is about this many pixels.
-        Positive is downstream of the focus. A fit with ``refine_probe=True`` and no
-        probe searches for it.
+        Positive is downstream of the focus. `magpie_est.find_probe` searches for it.
 
     Returns
     -------
@@ -134,7 +147,9 @@ def from_mean_frame(scan: Scan, *, spread: float = 0.0) -> HostArray:
     statistics = scan._statistics
     if not statistics.totals.any():
         raise ValueError("frames has no counts in any valid pixel. Check frames and valid.")
-    nearest = distance_transform_edt(statistics.n_valid == 0, return_distances=False, return_indices=True)
+    nearest = distance_transform_edt(
+        statistics.n_valid == 0, return_distances=False, return_indices=True
+    )
     mean = _in_model_layout(scan, statistics.mean_frame[tuple(nearest)])
     wave = np.sqrt(mean).astype(np.complex128)
     transfer = transfer_function(scan.geometry, scan.frame_shape)

@@ -39,7 +39,9 @@ EXPERIMENTS = {
 
 def simulate(case: Case) -> tuple[Scan, np.ndarray]:
     """From the authors' inputs where they are at hand, and else from the built-in ones."""
-    scan, truth = datasets.make_scan(case.kind, overlap_ratio=case.overlap, noise=case.noise, random_state=0)
+    scan, truth = datasets.make_scan(
+        case.kind, overlap_ratio=case.overlap, noise=case.noise, random_state=0
+    )
     if not PAPER_INPUTS.is_dir():
         return scan, truth
     inputs = datasets.load_paper_inputs(PAPER_INPUTS)

@@ -1,6 +1,6 @@
 """Run the paper's section 5, and write its curves, its reconstructions and one table.
 
-    python examples/paper/reproduce.py [--quick] [--only levels] [-o output/paper]
+python examples/paper/reproduce.py [--quick] [--only levels] [-o output/paper]
 """
 
 import argparse
@@ -28,7 +28,9 @@ def plot_curves(results: dict[Case, dict[str, Run]]) -> Figure:
                 (line,) = ax.loglog(r.epochs[: r.stop + 1], values[: r.stop + 1], label=name)
                 ax.loglog(r.epochs[r.stop :], values[r.stop :], "--", color=line.get_color())
                 if r.converged:
-                    ax.plot(r.epochs[r.stop], values[r.stop], "o", mfc="none", color=line.get_color())
+                    ax.plot(
+                        r.epochs[r.stop], values[r.stop], "o", mfc="none", color=line.get_color()
+                    )
         top.set(title=str(case), ylabel="Residual")
         bottom.set(xlabel="Epoch", ylabel="Error")
         top.legend()
@@ -63,7 +65,9 @@ def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     budget = 100 if options.quick else 3000
 
-    source = "the authors'" if PAPER_INPUTS.is_dir() else "built-in (MAGPIE_DATA has no paper_inputs)"
+    source = (
+        "the authors'" if PAPER_INPUTS.is_dir() else "built-in (MAGPIE_DATA has no paper_inputs)"
+    )
     lines = [f"Inputs: {source}. Budget: {budget} epochs.", "", *HEADER]
     print("\n".join(lines), flush=True)
     for experiment in [options.only] if options.only else EXPERIMENTS:

@@ -69,7 +69,9 @@ def simulate(
     probe = to_host(as_finite_complex("probe", probe))
     truth = np.ascontiguousarray(to_host(as_finite_complex("truth", truth)), dtype=probe.dtype)
     if truth.ndim != 2 or probe.ndim not in (2, 3):
-        raise ValueError(f"truth must be 2-D and probe 2-D or 3-D; got {truth.shape}, {probe.shape}.")
+        raise ValueError(
+            f"truth must be 2-D and probe 2-D or 3-D; got {truth.shape}, {probe.shape}."
+        )
     window = probe.shape[-2:]
     positions = check_positions(positions, len(positions))
     canvas = choose_canvas(positions, window, truth.shape, math.inf)
@@ -117,7 +119,9 @@ def make_scan(
     if kind not in makers:
         raise ValueError(f"kind must be 'photo' or 'circuit'; got {kind!r}.")
     if not 4 <= frame_size <= object_size:
-        raise ValueError(f"frame_size must be from 4 to object_size={object_size}; got {frame_size}.")
+        raise ValueError(
+            f"frame_size must be from 4 to object_size={object_size}; got {frame_size}."
+        )
     truth, window = makers[kind]((object_size, object_size)), (frame_size, frame_size)
     step = raster_positions((2, 2), window, overlap_ratio)[-1, 0]
     count = int((object_size - frame_size) // step) + 1

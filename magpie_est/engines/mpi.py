@@ -36,7 +36,9 @@ class MpiTeam(Team):
 
     def __init__(self, comm: Any) -> None:
         if not hasattr(comm, "Allreduce"):
-            raise TypeError(f"comm must be an mpi4py communicator, such as COMM_WORLD; got {comm!r}.")
+            raise TypeError(
+                f"comm must be an mpi4py communicator, such as COMM_WORLD; got {comm!r}."
+            )
         self.comm, self.rank, self.size = comm, comm.rank, comm.size
 
     @contextmanager

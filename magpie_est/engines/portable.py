@@ -35,7 +35,9 @@ def frames_per_batch(probe: Array, canvas_shape: tuple[int, int], memory_budget:
 class Illumination:
     """The probe as one batch of windows sees it."""
 
-    def __init__(self, probe: Array, placement: Placement, frames: HostArray, canvas: Array) -> None:
+    def __init__(
+        self, probe: Array, placement: Placement, frames: HostArray, canvas: Array
+    ) -> None:
         self.windows = Windows(placement.corners[frames], probe.shape[-2:], canvas)
         self.probes, self.ramps = probe[None, ...], None
         if placement.shifts is not None:

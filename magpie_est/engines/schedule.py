@@ -10,7 +10,9 @@ LOOKAHEAD = 16  # rounds' worth of waiting frames that a lane may choose from
 
 @inline
 def _overlap(corners: HostArray, a: int, b: int, height: int, width: int) -> bool:
-    return abs(corners[a, 0] - corners[b, 0]) < height and abs(corners[a, 1] - corners[b, 1]) < width
+    return (
+        abs(corners[a, 0] - corners[b, 0]) < height and abs(corners[a, 1] - corners[b, 1]) < width
+    )
 
 
 @jit

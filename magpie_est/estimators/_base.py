@@ -19,7 +19,7 @@ from .._arrays import Array, copy, move
 from ..engines import DEFAULT_MEMORY_BUDGET, Engine, Measures, Pass, Team, make_engine
 from ..engines.portable import model_frames
 from ..physics.propagation import transfer_function
-from ..scan import Geometry, Scan
+from ..scan import Scan
 from ..solvers import stopping
 from ..solvers._solver import Solver
 from ..solvers.state import State
@@ -116,7 +116,9 @@ class Retriever(BaseEstimator, ABC):
 
     def _make_team(self, comm: Any) -> Team:
         if comm is not None:
-            raise ValueError(f"{type(self).__name__} does not take comm. Use RPIE or MAGPIE on MPI.")
+            raise ValueError(
+                f"{type(self).__name__} does not take comm. Use RPIE or MAGPIE on MPI."
+            )
         return Team()
 
     def _engine(self, scan: Scan, probe: Array, team: Team, **options: Any) -> Engine:
@@ -154,9 +156,11 @@ class Retriever(BaseEstimator, ABC):
                 positions=share.positions,
                 given_positions=share.positions,
                 seed=team.first(draw_seed(self.random_state)),
+                dc=scan.dc,
+                geometry=scan.geometry,
+                flat_probe=probe.ndim == 2,
                 total_counts=counts,
             )
-        self._pending = (probe.ndim == 2, scan.dc, scan.geometry)
         return state
 
     def _iterate(self, solver: Solver) -> None:
@@ -164,7 +168,9 @@ class Retriever(BaseEstimator, ABC):
         history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
         converged = stopped = False
         quiet = not self.verbose or team.rank > 0
-        with tqdm(total=self.max_iter, desc=type(self).__name__, unit="epoch", disable=quiet) as bar:
+        with tqdm(
+            total=self.max_iter, desc=type(self).__name__, unit="epoch", disable=quiet
+        ) as bar:
             for remaining in reversed(range(self.max_iter)):
                 start = time.perf_counter()
                 with np.errstate(all="ignore"):
@@ -172,7 +178,9 @@ class Retriever(BaseEstimator, ABC):
                     state.epoch += 1
                     state.misfits.append(measures.misfit)
                     converged, measures = stopping.check(solver, measures, self.tol)
-                for key, value in zip(HISTORY_KEYS, (*measures, time.perf_counter() - start), strict=True):
+                for key, value in zip(
+                    HISTORY_KEYS, (*measures, time.perf_counter() - start), strict=True
+                ):
                     history[key].append(value)
                 bar.set_postfix_str(f"misfit {measures.misfit:.4g}", refresh=False)
                 bar.update()
@@ -201,15 +209,17 @@ class Retriever(BaseEstimator, ABC):
             )
         return measures
 
-    def _publish(self, state: State, history: dict[str, list[Any]], converged: bool, team: Team) -> None:
+    def _publish(
+        self, state: State, history: dict[str, list[Any]], converged: bool, team: Team
+    ) -> None:
         """Set the fitted attributes. During an MPI fit they cover this rank's part."""
-        flat, dc, geometry = self._pending
-        self._state, self._team, self._dc = state, team, dc
+        self._state, self._team = state, team
+        flat = state.flat_probe and state.probe.shape[0] == 1
         self.reconstruction_ = state.object
-        self.probe_ = state.probe[0, ...] if flat and state.probe.shape[0] == 1 else state.probe
+        self.probe_ = state.probe[0, ...] if flat else state.probe
         self.positions_ = copy(move(state.positions, state.object))
         self.origin_ = state.canvas.origin
-        self.geometry_: Geometry | None = geometry
+        self.geometry_ = state.geometry
         self.n_iter_ = state.epoch
         self.converged_ = bool(converged)
         self.history_ = history
@@ -226,9 +236,11 @@ class Retriever(BaseEstimator, ABC):
             scan = as_scan(data, None, positions, None)
         else:
             if positions is None and math.prod(frame_axes(data)) != len(state.positions):
-                raise ValueError("data has other frames than the fit had. Pass positions= or a Scan.")
+                raise ValueError(
+                    "data has other frames than the fit had. Pass positions= or a Scan."
+                )
             positions = state.given_positions if positions is None else positions
-            scan = Scan(data, positions, dc=self._dc, geometry=self.geometry_)
+            scan = Scan(data, positions, dc=state.dc, geometry=state.geometry)
         placement = state.canvas.place(fitted_positions(state, scan), scan.frame_shape)
         return scan, Pass(state.object, state.probe, placement)
 

@@ -134,8 +134,10 @@ PARAMETERS = {
     ),
     "random_state": Parameter(
         "int >= 0, RandomState, Generator or None",
-        lambda x: _count(0, optional=True)(x)
-        or isinstance(x, np.random.RandomState | np.random.Generator),
+        lambda x: (
+            _count(0, optional=True)(x)
+            or isinstance(x, np.random.RandomState | np.random.Generator)
+        ),
         "Seeds the order of the frames. None is a fresh seed.",
     ),
     "verbose": Parameter("int >= 0", lambda x: _flag(x) or _count(0)(x), "Show a progress bar."),

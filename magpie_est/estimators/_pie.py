@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
-from .._arrays import Array, abs2, is_foreign, move, real_dtype, to_host
+from .._arrays import Array, abs2, move, to_host
 from ..engines import Engine, SweepRule, Team
 from ..engines.team import make_team
-from ..multigrid import build_levels, format_levels, max_levels, rpie_regularization
+from ..multigrid import build_levels, format_levels, rpie_regularization
 from ..physics import probe_refinement
 from ..physics.projection import intensity, zero_phase
 from ..probes import _scaled_to_data
@@ -29,7 +29,9 @@ def _check_regularization(value: Any, light: Array) -> Array:
     u = as_numeric("regularization", value)
     check_together("regularization", u, "probe", light)
     if is_complex(u) or tuple(u.shape) not in ((), tuple(light.shape)):
-        raise ValueError(f"regularization must be real, of shape {tuple(light.shape)}; got {u.shape}.")
+        raise ValueError(
+            f"regularization must be real, of shape {tuple(light.shape)}; got {u.shape}."
+        )
     xp = array_namespace(light)
     u = xp.broadcast_to(move(u, light, light.dtype), light.shape)
     # A formula such as ePIE's may round to just below zero at the brightest pixel.
@@ -73,7 +75,9 @@ class RPIE(Retriever):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         if self.regularization is not None and self.alpha == "auto":
-            raise ValueError("regularization replaces alpha, so alpha='auto' has nothing to choose.")
+            raise ValueError(
+                "regularization replaces alpha, so alpha='auto' has nothing to choose."
+            )
 
     def _make_team(self, comm: Any) -> Team:
         return make_team(comm)
@@ -117,7 +121,9 @@ class RPIE(Retriever):
         return state
 
     def _rule(self, state: State) -> SweepRule:
-        regularization: Callable[[Array], Array] = partial(rpie_regularization, alpha=state.alpha or 0)
+        regularization: Callable[[Array], Array] = partial(
+            rpie_regularization, alpha=state.alpha or 0
+        )
         if self.regularization is not None:
             own, light = self.regularization, intensity(state.probe)
             u = _check_regularization(own(light) if callable(own) else own, light)

@@ -15,7 +15,9 @@ from ..solvers.state import State
 
 def _check_frames(state: State, scan: Scan) -> None:
     if scan.frame_shape != (fitted := tuple(state.probe.shape[1:])):
-        raise ValueError(f"data has frames of shape {scan.frame_shape}, but the fit's were {fitted}.")
+        raise ValueError(
+            f"data has frames of shape {scan.frame_shape}, but the fit's were {fitted}."
+        )
 
 
 def fitted_positions(state: State, scan: Scan) -> HostArray:
@@ -35,6 +37,11 @@ def fitted_positions(state: State, scan: Scan) -> HostArray:
     return np.array([refined.get(tuple(position), position) for position in scan.positions])
 
 
+def is_same_data(state: State, scan: Scan, total_counts: float) -> bool:
+    same_counts = math.isclose(total_counts, state.total_counts, rel_tol=1e-6)
+    return same_counts and np.array_equal(scan.positions, state.given_positions)
+
+
 def continued_state(state: State, scan: Scan, probe: Array, total_counts: float) -> State:
     """`state`, to be continued on `scan` where `probe` is.
 
@@ -51,22 +58,30 @@ def continued_state(state: State, scan: Scan, probe: Array, total_counts: float)
     def moved(x: Any) -> Any:
         if isinstance(x, list):
             return [moved(item) for item in x]
-        return x if x is None else move(x if type(x) is type(probe) else to_host(x), probe, probe.dtype)
+        return (
+            x
+            if x is None
+            else move(x if type(x) is type(probe) else to_host(x), probe, probe.dtype)
+        )
 
     names = ("object", "probe", "previous", "phases", "steps", "gradient_changes")
-    state = replace(state, **{name: moved(getattr(state, name)) for name in names})
-    same = np.array_equal(scan.positions, state.given_positions) and math.isclose(
-        total_counts, state.total_counts, rel_tol=1e-6
-    )
+    arrays = {name: moved(getattr(state, name)) for name in names}
+    state = replace(state, dc=scan.dc, geometry=scan.geometry, **arrays)
+    same = is_same_data(state, scan, total_counts)
     if state.probe_power is None:
         same = same and np.array_equal(to_host(probe), to_host(state.probe))
         state.probe = probe
     if same:
         return state
-    kept = ("canvas", "object", "probe", "seed", "epoch", "alpha", "probe_power", "probe_centre")
-    return State(
+    return replace(
+        state,
         positions=fitted_positions(state, scan),
         given_positions=scan.positions,
         total_counts=total_counts,
-        **{name: getattr(state, name) for name in kept},
+        phases=None,
+        previous=None,
+        momentum_age=0,
+        misfits=[],
+        steps=[],
+        gradient_changes=[],
     )

@@ -19,7 +19,19 @@ HELD_OUT_EVERY = 8  # frames
 HELD_OUT_SHARE = 0.1  # of the pixels
 ALPHAS = tuple(10 ** (k / 2) for k in range(-7, 2))  # 0.0003 to 3
 FIRST_ALPHA = ALPHAS.index(0.1)
-SPREADS = (0, 0.04, -0.04, 0.08, -0.08, 0.13, -0.13, 0.19, -0.19, 0.26, -0.26)  # of the frame's size
+SPREADS = (
+    0,
+    0.04,
+    -0.04,
+    0.08,
+    -0.08,
+    0.13,
+    -0.13,
+    0.19,
+    -0.19,
+    0.26,
+    -0.26,
+)  # of the frame's size
 PLAIN: dict[str, Any] = {
     "alpha": 1.0,
     "regularization": None,

@@ -22,7 +22,9 @@ class ProbeSums(NamedTuple):
 
     @staticmethod
     def zero(probe: Array) -> "ProbeSums":
-        return ProbeSums(zeros(probe.shape, probe), zeros(probe.shape[1:], probe, real_dtype(probe)))
+        return ProbeSums(
+            zeros(probe.shape, probe), zeros(probe.shape[1:], probe, real_dtype(probe))
+        )
 
     def plus(self, other: "ProbeSums") -> "ProbeSums":
         return ProbeSums(self.descent + other.descent, self.curvature + other.curvature)

@@ -40,7 +40,9 @@ class Canvas:
 
     def intersection(self, other: "Canvas") -> "Canvas | None":
         start = np.maximum(self.origin, other.origin)
-        size = np.minimum(np.add(self.origin, self.shape), np.add(other.origin, other.shape)) - start
+        size = (
+            np.minimum(np.add(self.origin, self.shape), np.add(other.origin, other.shape)) - start
+        )
         if (size <= 0).any():
             return None
         return Canvas((int(start[0]), int(start[1])), (int(size[0]), int(size[1])))

@@ -12,7 +12,8 @@ import numpy as np
 
 from .._arrays import HostArray
 
-Prepare = Callable[[HostArray], tuple[HostArray, HostArray | None]]
+# From stored frames and their indices in the store, to counts and which of them are valid.
+Prepare = Callable[[HostArray, HostArray], tuple[HostArray, HostArray | None]]
 
 
 def is_stored(x: Any) -> bool:
@@ -76,7 +77,7 @@ class LazyFrames:
             return source
         if prepare is None:
             return cls(source, tuple(source.shape[-2:]), np.dtype(source.dtype))
-        sample, _ = prepare(_read_run(source, 0, 1))
+        sample, _ = prepare(_read_run(source, 0, 1), np.arange(1))
         return cls(source, sample.shape[1:], sample.dtype, None, prepare)
 
     def __len__(self) -> int:
@@ -91,6 +92,11 @@ class LazyFrames:
         """How many frames the store decodes at a time."""
         chunks = getattr(self.source, "chunksize", None) or getattr(self.source, "chunks", None)
         return int(chunks[-3]) if chunks else 1
+
+    def frames_per_read(self, pixels: int) -> int:
+        """About `pixels` worth of frames, in whole chunks unless those are enormous."""
+        size, chunk = max(1, pixels // math.prod(self.frame_shape)), self.frames_per_chunk
+        return min(-(-size // chunk) * chunk, 64 * size)
 
     def stored_indices(self, indices: HostArray) -> HostArray:
         return indices if self.selection is None else self.selection[indices]
@@ -109,7 +115,7 @@ class LazyFrames:
             frames = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if not np.array_equal(inverse, np.arange(len(indices))):
             frames = frames[inverse]
-        return (frames, None) if self.prepare is None else self.prepare(frames)
+        return (frames, None) if self.prepare is None else self.prepare(frames, wanted[inverse])
 
     def __getitem__(self, key: Any) -> HostArray:
         first, *rest = key if isinstance(key, tuple) else (key,)

@@ -18,6 +18,8 @@ from ._lazy import LazyFrames
 from ._statistics import PIXELS_PER_READ, Statistics, locate_dc, summarise
 
 FRAMES_TO_LOCATE_DC = 16
+# The new (row, column) in terms of the old (y, x). Each case's point reflection is four later.
+ORIENTATIONS = ("+y+x", "+y-x", "+x+y", "+x-y", "-y-x", "-y+x", "-x-y", "-x+y")
 
 
 def _take(stack: Array, indices: HostArray) -> Array:
@@ -90,7 +92,7 @@ class Scan:
         self.probe = None if probe is None else check_probe(probe, window, self.frames)
         self.valid = None if valid is None else check_valid(valid, self.frames)
         self.geometry = None if geometry is None else geometry._for_frames(window)
-        self._warned = False
+        self._warned, self._format = False, ""
         if not self._is_lazy:
             _ = self._statistics
         self.dc = self._locate_dc() if dc == "auto" else dc
@@ -129,6 +131,24 @@ class Scan:
         scan._canvas = choose_canvas(scan.positions, self.frame_shape, None, limit)
         return scan
 
+    def oriented(self, orientation: str) -> "Scan":
+        """The same scan with its position axes swapped or mirrored.
+
+        `orientation` gives the new row and column in terms of the old row, y, and column, x:
+        "+y+x" changes nothing, "+x+y" swaps them and "+y-x" mirrors the columns.
+        """
+        if orientation not in ORIENTATIONS:
+            raise ValueError(
+                f"orientation must be one of {' '.join(ORIENTATIONS)}; got {orientation!r}."
+            )
+        if orientation == ORIENTATIONS[0]:
+            return self
+        # Motors move in metres, so a swap must allow for pixels that are not square.
+        pitch = np.array((self.geometry and self.geometry.pixel_size) or (1.0, 1.0))
+        axes = ["yx".index(orientation[1]), "yx".index(orientation[3])]
+        signs = [float(orientation[0] + "1"), float(orientation[2] + "1")]
+        return self.with_positions(self.positions[:, axes] * (signs * pitch[axes] / pitch))
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -153,7 +173,9 @@ class Scan:
 
     def __repr__(self) -> str:
         probe = None if self.probe is None else tuple(self.probe.shape)
-        return f"Scan(frames={self.shape}, object={self.object_shape}, probe={probe}, dc={self.dc!r})"
+        return (
+            f"Scan(frames={self.shape}, object={self.object_shape}, probe={probe}, dc={self.dc!r})"
+        )
 
     # With array-API dispatch on, scikit-learn builds fold indices in this namespace and on this
     # device, then calls `take`. Indices belong on the host, wherever the frames are.
@@ -184,11 +206,13 @@ class Scan:
     def _read(self, indices: HostArray, *, double: bool) -> Iterator[tuple[Array, Array | None]]:
         """Floating-point counts and their mask (None for all valid), a few frames at a time."""
         size = max(1, PIXELS_PER_READ // (self.shape[1] * self.shape[2]))
-        chunk = self.frames.frames_per_chunk if self._is_lazy else 1
-        size = min(-(-size // chunk) * chunk, 64 * size)
+        if self._is_lazy:
+            size = self.frames.frames_per_read(PIXELS_PER_READ)
         for start in range(0, len(indices), size):
             some = indices[start : start + size]
-            counts, gaps = self.frames.read(some) if self._is_lazy else (_take(self.frames, some), None)
+            counts, gaps = (
+                self.frames.read(some) if self._is_lazy else (_take(self.frames, some), None)
+            )
             valid = self.valid
             if valid is not None and valid.ndim == 3:
                 valid = _take(valid, some)

@@ -32,7 +32,9 @@ class Solver(ABC):
         """The exact measures of the current object, at the cost of a pass over the frames."""
         state = self.state
         # Measuring must not change the course of a fit, so it records no phases.
-        return self.engine.evaluate(Pass(state.object, state.probe, self.engine.place(state.positions)))
+        return self.engine.evaluate(
+            Pass(state.object, state.probe, self.engine.place(state.positions))
+        )
 
     def point(self, z: Array) -> Point:
         state = self.state

@@ -28,7 +28,9 @@ class Sweeps(Solver):
         self._extrapolate()
         if rule.refine_probe and state.epoch > 0:
             self._normalize_probe()
-        task = Pass(state.object, state.probe, self.engine.place(state.positions), state.phases, rule)
+        task = Pass(
+            state.object, state.probe, self.engine.place(state.positions), state.phases, rule
+        )
         measures, table = self.engine.run(task, state.rng())
         state.object, state.probe, state.phases = task.object, task.probe, task.phases
         if rule.refine_probe and state.phases is None and np.isfinite(measures.misfit):
@@ -59,7 +61,9 @@ class Sweeps(Solver):
         """Undo the fading and drifting that the data cannot see, as the object makes up for them."""
         state = self.state
         xp = array_namespace(state.probe)
-        *centre, now = to_host(xp.concat([centroid(state.probe), power(state.probe)[None]])).tolist()
+        *centre, now = to_host(
+            xp.concat([centroid(state.probe), power(state.probe)[None]])
+        ).tolist()
         scale = (state.probe_power / now) ** 0.5
         state.probe = state.probe * scale
         state.object *= 1 / scale

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array, HostArray, copy
 from ..engines import Team
+from ..scan import Geometry
 from ..scan._canvas import Canvas
 
 
@@ -17,6 +18,9 @@ class State:
     positions: HostArray
     given_positions: HostArray
     seed: int
+    dc: str  # this and the next two say how to hand results back
+    geometry: Geometry | None
+    flat_probe: bool  # whether the probe came without an axis of modes
     total_counts: float = 0.0  # with `given_positions`, tells whether a warm start has new data
     epoch: int = 0
     alpha: float | None = None  # the one that alpha="auto" chose

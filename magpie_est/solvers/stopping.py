@@ -31,7 +31,9 @@ def check(solver: Solver, measures: Measures, tol: float | str) -> tuple[bool, M
     """Whether to stop after this epoch, and its measures, made exact if that was needed."""
     state = solver.state
     if isinstance(tol, str):
-        return fits_only_noise(state.misfits, solver.engine.unknowns_per_datum, solver.pace), measures
+        return fits_only_noise(
+            state.misfits, solver.engine.unknowns_per_datum, solver.pace
+        ), measures
     # The exact criterion costs a pass, so wait until the sweep's own estimate says it is near.
     if not measures.exact and measures.criterion * state.criterion_ratio < NEAR_TOLERANCE * tol:
         estimate, measures = measures.criterion, solver.measure()

@@ -53,7 +53,9 @@ def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
     statistics = team.statistics(team.share(scan))
     totals = statistics.totals
     if not totals.any():
-        return Diagnosis(np.arange(0), np.arange(len(scan)), np.arange(0), ["Every frame is blank."])
+        return Diagnosis(
+            np.arange(0), np.arange(len(scan)), np.arange(0), ["Every frame is blank."]
+        )
     median = np.median(totals[totals > 0])
     blank, absurd = totals < BLANK * median, totals > ABSURD * median
     findings = [
@@ -71,5 +73,7 @@ def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
     if len(scan) > 1 and not np.ptp(scan.positions, axis=0).any():
         findings.append("All positions are the same. Check that the motors were recorded.")
     elif np.prod(scan.object_shape) > np.prod(scan.shape):
-        findings.append("The windows do not cover the object. Check the positions' unit and the geometry.")
+        findings.append(
+            "The windows do not cover the object. Check the positions' unit and the geometry."
+        )
     return Diagnosis(*(np.flatnonzero(x) for x in (~(blank | absurd), blank, absurd)), findings)

@@ -2,9 +2,6 @@
 
 import warnings
 
-import numpy as np
-
-from .._arrays import HostArray
 from ..estimators import MAGPIE
 from ..estimators._trials import (
     HELD_OUT_EVERY,
@@ -16,29 +13,9 @@ from ..estimators._trials import (
     split_frames,
 )
 from ..scan import DataWarning, Scan
+from ..scan._scan import ORIENTATIONS
 
 THIN_MARGIN = 1.1
-
-# What the new (row, column) is in terms of the old. Each case's point reflection is 4 later.
-ORIENTATIONS = ("+y+x", "+y-x", "+x+y", "+x-y", "-y-x", "-y+x", "-x-y", "-x+y")
-
-
-def oriented_positions(scan: Scan, orientation: str) -> HostArray:
-    """The scan's positions with their axes swapped and mirrored, as in "-x+y"."""
-    if orientation not in ORIENTATIONS:
-        raise ValueError(f"orientation must be one of {', '.join(ORIENTATIONS)}; got {orientation!r}.")
-    # Motors move in metres, so a swap must allow for pixels that are not square.
-    pitch = np.array((scan.geometry and scan.geometry.pixel_size) or (1.0, 1.0))
-    axes = ["yx".index(orientation[1]), "yx".index(orientation[3])]
-    signs = [float(orientation[0] + "1"), float(orientation[2] + "1")]
-    return scan.positions[:, axes] * (signs * pitch[axes] / pitch)
-
-
-def reorient(scan: Scan, orientation: str) -> Scan:
-    """`scan` in another orientation; itself in "+y+x"."""
-    if orientation == ORIENTATIONS[0]:
-        return scan
-    return scan.with_positions(oriented_positions(scan, orientation))
 
 
 def best_orientation(scan: Scan, n_jobs: int | None = None) -> str:
@@ -49,7 +26,7 @@ def best_orientation(scan: Scan, n_jobs: int | None = None) -> str:
     has_twin = scan.probe is None and not scan._is_near_field
     misfits = {}
     for orientation in ORIENTATIONS[:4] if has_twin else ORIENTATIONS:
-        trial = reorient(patch, orientation)
+        trial = patch.oriented(orientation)
         if trial.probe is None:
             trial = trial.with_probe(guess_probe(model, trial))
         misfits[orientation] = short_fit(model, *split_frames(trial), **PLAIN)
@@ -93,4 +70,4 @@ def find_orientation(scan: Scan, *, n_jobs: int | None = None) -> Scan:
     DataWarning
         If the runner-up is within 10 % of the best, or the twin cannot be excluded.
     """
-    return reorient(scan, best_orientation(scan, n_jobs))
+    return scan.oriented(best_orientation(scan, n_jobs))

@@ -43,12 +43,17 @@ class CompiledEngine(Engine):
         super().__init__(scan, like, team, memory_budget)
         self._plan = make_plan(self.window, like.dtype)
         height, width = self.window
-        self._pyramid_shape = int(lay_out(self.window, max_levels(self.window))[-1, 0]), row_length(width)
+        self._pyramid_shape = (
+            int(lay_out(self.window, max_levels(self.window))[-1, 0]),
+            row_length(width),
+        )
         self._workspaces = [self._workspace(like) for _ in range(min(n_threads, len(scan)))]
         self._pool = ThreadPoolExecutor(max(1, n_threads - 1))  # starts no thread until it is used
         self._transfers = None
         if self.transfer is not None:
-            self._transfers = self._padded(np.stack([self.transfer, self.transfer.conj()]) / (height * width))
+            self._transfers = self._padded(
+                np.stack([self.transfer, self.transfer.conj()]) / (height * width)
+            )
         self._probe, self._spectrum = self._padded(like), self._padded(like)
         self._loaded: tuple[Any, ...] = (None, None, None)
         self._levels: list[Hierarchy] = []
@@ -66,7 +71,9 @@ class CompiledEngine(Engine):
         length, real = self._pyramid_shape[1], like.real.dtype
         return Workspace(
             plan=self._plan,
-            constants=Constants(*np.array([0, 1, tiny(like), 1 / self.gain], real), *np.array([0, 1], like.dtype)),
+            constants=Constants(
+                *np.array([0, 1, tiny(like), 1 / self.gain], real), *np.array([0, 1], like.dtype)
+            ),
             modes=tuple(range(n_modes)),
             wave=aligned_zeros((n_modes, *self._pyramid_shape), like.dtype),
             shifted=aligned_zeros((n_modes, height, length), like.dtype),
@@ -79,7 +86,9 @@ class CompiledEngine(Engine):
         if task.refines_probe:
             if n_lanes == 1:
                 return [[part] for part in chunks(order, self.frames_per_probe_step)]
-            return rounds(corners, order, self.window, n_lanes, self.frames_per_probe_step)
+            # Longer rounds would keep the threads busier, but update the probe too seldom.
+            length = max(4, 2 * self.frames_per_probe_step // n_lanes)
+            return rounds(corners, order, self.window, n_lanes, length)
         if n_lanes == 1 and task.descent is None:
             return [[order]]
         # A gradient is summed wave by wave even on one thread, so its bits never depend on n_jobs.

@@ -11,7 +11,18 @@ import numpy as np
 
 from ..._arrays import HostArray, Shape
 from ..jit import kernel
-from .simd import LANES, dot, load, load_clipped, load_twice, prefetch, splat, store, store_clipped, sum_pairs
+from .simd import (
+    LANES,
+    dot,
+    load,
+    load_clipped,
+    load_twice,
+    prefetch,
+    splat,
+    store,
+    store_clipped,
+    sum_pairs,
+)
 from .waves import ROWS_AHEAD, Constants, window_row
 
 

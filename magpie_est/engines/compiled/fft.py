@@ -57,7 +57,9 @@ def _fftw_plan(shape: Shape, dtype: np.dtype[Any]) -> Plan | None:
     pair = ctypes.c_int * 2
     layout = (ctypes.c_void_p(buffer.ctypes.data), pair(*buffer.shape), 1, 0)
     # Measured plans differ from run to run, and with them the last bits of a result.
-    plans = [plan_many(2, pair(*shape), 1, *layout, *layout, sign, FFTW_ESTIMATE) for sign in (-1, 1)]
+    plans = [
+        plan_many(2, pair(*shape), 1, *layout, *layout, sign, FFTW_ESTIMATE) for sign in (-1, 1)
+    ]
     address = ctypes.cast(execute, ctypes.c_void_p).value
     return Plan(*shape, address, *plans) if address and all(plans) else None
 

@@ -67,7 +67,9 @@ def visit_frames(
             if shifts is None:
                 refinement.add_probe_sums(canvas, corner, wave, modes, probe_sums, plan)
             else:
-                refinement.add_shifted_probe_sums(canvas, corner, wave, probe_sums, plan, ramps[1], work.plane)
+                refinement.add_shifted_probe_sums(
+                    canvas, corner, wave, probe_sums, plan, ramps[1], work.plane
+                )
 
         table[i, 1] = waves.descend(q, wave, modes, plan, constants)
         if descent is not None:
@@ -77,5 +79,7 @@ def visit_frames(
                 weigh(q, levels.intensity, levels.grids)
             if refine_positions is not None:
                 terms = table[i, 2:]
-                refinement.position_terms(canvas, corner, wave[0], levels.intensity, plan, constants, terms)
+                refinement.position_terms(
+                    canvas, corner, wave[0], levels.intensity, plan, constants, terms
+                )
             v_cycle(wave[0], levels, canvas, corner, constants)

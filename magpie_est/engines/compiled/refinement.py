@@ -10,7 +10,12 @@ from .waves import Constants, ramp_at, window_row
 
 @kernel
 def add_probe_sums(
-    canvas: HostArray, corner: Shape, error: HostArray, modes: tuple[int, ...], sums: ProbeSums, plan: Plan
+    canvas: HostArray,
+    corner: Shape,
+    error: HostArray,
+    modes: tuple[int, ...],
+    sums: ProbeSums,
+    plan: Plan,
 ) -> None:
     """Add a frame on whole pixels to `sums`."""
     for r in range(plan.height):
@@ -62,8 +67,15 @@ def position_terms(
     """The pulls and curvatures of `physics.position_refinement`, added to `out`."""
     width = plan.width
     for r in range(1, plan.height - 1):
-        above, below = window_row(canvas, corner, r - 1, width), window_row(canvas, corner, r + 1, width)
-        z, g, light = window_row(canvas, corner, r, width), descent[r, : width - 1], intensity[r, : width - 1]
+        above, below = (
+            window_row(canvas, corner, r - 1, width),
+            window_row(canvas, corner, r + 1, width),
+        )
+        z, g, light = (
+            window_row(canvas, corner, r, width),
+            descent[r, : width - 1],
+            intensity[r, : width - 1],
+        )
         pull_down = pull_across = curve_down = curve_across = splat(numbers.zero)
         for j in range(1, width - 1, LANES):
             down = load_clipped(below, j) - load_clipped(above, j)

@@ -90,14 +90,20 @@ class _Emitter:
         room = builder.sub(builder.extract_value(shape, 0), start)
         rooms = self.repeat(builder.trunc(room, _INT), LANES * n_parts)
         items = ir.Constant(rooms.type, [i // n_parts for i in range(LANES * n_parts)])
-        return builder.icmp_signed(">=", room, room.type(LANES)), builder.icmp_signed("<", items, rooms)
+        return builder.icmp_signed(">=", room, room.type(LANES)), builder.icmp_signed(
+            "<", items, rooms
+        )
 
     def unpack(self, memory: Any, copies: int = 1) -> Parts:
         n = copies * memory.type.count // LANES
-        return [self.shuffle(memory, [n * (i // copies) + part for i in _ORDER]) for part in range(n)]
+        return [
+            self.shuffle(memory, [n * (i // copies) + part for i in _ORDER]) for part in range(n)
+        ]
 
     def pack(self, x: Parts) -> Any:
-        return self.shuffle(x[0], [i + LANES * part for i in _ORDER for part in range(len(x))], x[-1])
+        return self.shuffle(
+            x[0], [i + LANES * part for i in _ORDER for part in range(len(x))], x[-1]
+        )
 
 
 def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:

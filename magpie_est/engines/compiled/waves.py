@@ -10,7 +10,20 @@ from typing import Any, NamedTuple
 from ..._arrays import HostArray, Shape
 from ..jit import inline, kernel
 from .fft import Plan, transform
-from .simd import LANES, conj, dot, if_less, load, load_clipped, prefetch, splat, sqrt, store, store_clipped, total
+from .simd import (
+    LANES,
+    conj,
+    dot,
+    if_less,
+    load,
+    load_clipped,
+    prefetch,
+    splat,
+    sqrt,
+    store,
+    store_clipped,
+    total,
+)
 
 # The processor does not foresee the jump from one row of a window to the next.
 ROWS_AHEAD = 2

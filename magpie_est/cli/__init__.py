@@ -1,0 +1,44 @@
+"""The `magpie` command: a thin layer over the public functions."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from ._parser import as_flags, build_parser
+
+INTERRUPTED = 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {as_flags(str(message))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    options.comm = None
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it raises what matters
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            # Commands import the numerical libraries, so only the chosen one is loaded.
+            import_module(f"._{options.command}", __name__).run(options)
+    except KeyboardInterrupt as interrupt:
+        print(f"\nInterrupted. {interrupt}", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        if options.debug:
+            raise
+        expected = isinstance(
+            error, ValueError | TypeError | OSError | FloatingPointError | ImportError
+        )
+        detail = (
+            as_flags(str(error)) if expected else f"{error!r}. Run with --debug for a traceback."
+        )
+        print(f"error: {detail}", file=sys.stderr, flush=True)
+        if options.comm is not None:
+            options.comm.Abort(1)  # the other ranks may be waiting for this one
+        return 1
+    return 0

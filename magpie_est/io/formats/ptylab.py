@@ -1,0 +1,35 @@
+"""PtyLab's HDF5 files."""
+
+import h5py
+
+from .. import _hdf5 as hdf5
+from .._files import FileError
+from .._recording import Recording, Request, Turned, as_pairs
+
+REVERSE_COLUMNS, REVERSE_ROWS, TRANSPOSE = 1, 2, 4
+
+
+def matches(file: h5py.File) -> bool:
+    return "ptychogram" in file
+
+
+def read(file: h5py.File, request: Request) -> Recording:
+    if "zled" in file and "zo" not in file:
+        raise FileError("it holds Fourier ptychography, a different model, which is not supported.")
+    orientation = int(hdf5.number(hdf5.find(file, "orientation")) or 0)
+    encoder = hdf5.read(hdf5.find(file, "encoder"))
+    return Recording(
+        format="PtyLab",
+        frames=Turned(
+            hdf5.stack(hdf5.require(file, "ptychogram")),
+            transpose=bool(orientation & TRANSPOSE),
+            rows=slice(None, None, -1 if orientation & REVERSE_ROWS else 1),
+            columns=slice(None, None, -1 if orientation & REVERSE_COLUMNS else 1),
+        ),
+        # (row, column), as PtyLab's code uses them, although its manual says (x, y).
+        positions=None if encoder is None else as_pairs("encoder", encoder),
+        position_unit="m",
+        wavelength=hdf5.number(hdf5.find(file, "wavelength")),
+        distance=hdf5.number(hdf5.find(file, "zo")),
+        detector_pixel=hdf5.number(hdf5.find(file, "dxd")),
+    )

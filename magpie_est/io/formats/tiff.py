@@ -1,0 +1,56 @@
+"""TIFF stacks: one file of many pages, or a folder of files in natural order."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tifffile
+
+from ..._arrays import HostArray
+from .._files import FileError, check_declared_size, n_bytes
+from .._recording import Joined, Recording, Request
+
+
+@dataclass
+class Pages:
+    """The frames of one file, read on demand."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: Any
+    paged: bool  # whether each frame is a page of its own
+
+    def __getitem__(self, key: tuple[slice]) -> HostArray:
+        with tifffile.TiffFile(self.path) as file:
+            if self.paged:
+                return file.asarray(key=range(self.shape[0])[key[0]]).reshape(-1, *self.shape[1:])
+            return file.asarray().reshape(self.shape)[key]
+
+
+def _open(path: Path) -> Pages:
+    with tifffile.TiffFile(path) as file:
+        page, n_pages = file.pages.first, len(file.pages)
+        if page.axes.endswith("S"):
+            raise FileError(f"{path.name} is in colour. Frames must be single-channel counts.")
+        frame = (page.imagelength, page.imagewidth)
+        shape = file.series[0].shape if len(file.series) == 1 else (n_pages, *page.shape)
+        size = n_bytes(shape, page.dtype)
+        check_declared_size(path.name, size, path.stat().st_size)
+        count = size // n_bytes(frame, page.dtype)
+        return Pages(path.resolve(), (count, *frame), page.dtype, paged=count == n_pages)
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
+
+
+def read(request: Request) -> Recording:
+    paths = [request.path]
+    if request.path.is_dir():
+        paths = [p for p in request.path.glob("[!.]*") if p.suffix.lower() in (".tif", ".tiff")]
+    if not paths:
+        raise FileError("this folder has no .tif or .tiff files. Name a file instead.")
+    return Recording(
+        "TIFF", Joined([_open(path) for path in sorted(paths, key=_natural)]), dc="auto"
+    )
