@@ -35,7 +35,7 @@ def move(x: Any, like: Array, dtype: Any = None) -> Array:
     """`x` in the namespace and on the device of `like`, uncopied where it is there already."""
     xp = array_namespace(like)
     if is_foreign(like) and not is_foreign(x):
-        x = np.require(x, requirements="CW")  # PyTorch takes no reversed or read-only memory
+        x = np.require(x, requirements=["C", "W"])  # PyTorch takes no reversed or read-only one
     return xp.asarray(x, dtype=dtype, device=device(like))
 
 
@@ -81,4 +81,4 @@ def divide(numerator: Array, denominator: Array, *, fill: float = 0.0) -> Array:
 def inner(a: Array, b: Array) -> float:
     """The inner product of complex arrays taken as real vectors."""
     xp = array_namespace(a, b)
-    return float(xp.sum(xp.real(a) * xp.real(b) + xp.imag(a) * xp.imag(b)))
+    return float(xp.real(xp.vecdot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))))

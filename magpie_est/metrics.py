@@ -28,8 +28,8 @@ __all__ = [
 def _check_same_shape(image: Array, other: Array, name: str) -> None:
     if tuple(image.shape) != tuple(other.shape) or image.ndim != 2:
         raise ValueError(
-            f"The image has shape {tuple(image.shape)} and {name} {tuple(other.shape)}, but both must "
-            "be the same 2-D shape. Scan(..., object_shape=...) makes a fit cover a known object."
+            f"The image has shape {tuple(image.shape)} and {name} {tuple(other.shape)}; both must "
+            "have one 2-D shape. Scan(..., object_shape=...) makes a fit cover a known object."
         )
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
+import numpy as np
 from sklearn.model_selection import GridSearchCV, KFold
 
 from ._arrays import Array
@@ -35,6 +36,8 @@ class ScanSearchCV(GridSearchCV):
     >>> ScanSearchCV(model, {"alpha": [0.01, 1]}).fit(scan.frames, scan.probe).best_params_
     {'alpha': 0.01}
     """
+
+    cv: Any
 
     def __init__(
         self,
@@ -69,9 +72,13 @@ class ScanSearchCV(GridSearchCV):
         if given is None or isinstance(given, Integral):
             self.cv = KFold(given or 5, shuffle=True, random_state=self.random_state)
         try:
-            return super().fit(scan)
+            super().fit(scan)
         finally:
             self.cv = given
+        for name, scores in self.cv_results_.items():
+            if name.startswith("mean_test_") and not np.isfinite(scores).all():
+                raise ValueError(f"{name} is not finite for some candidates. Check scoring.")
+        return self
 
 
 def _score_against(truth: Array, metric: str, model: Any, data: Any, y: Any = None) -> float:

@@ -15,7 +15,7 @@ from .metrics import lit_area, remove_phase_ramp
 
 __all__ = ["plot_convergence", "plot_object", "plot_probe", "plot_summary"]
 
-UNITS = (("pm", 1e-12), ("nm", 1e-9), ("µm", 1e-6), ("mm", 1e-3))
+UNITS = (("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3))
 
 
 def _new_axes(count: int) -> list[Axes]:

@@ -27,6 +27,10 @@ def _from_pupil(
     """The wave `defocus` downstream of the focus of an annular pupil, with a peak of 1."""
     pitch = positive_pair("pixel_size", pixel_size)
     positive_pair("wavelength", wavelength)
+    # On the window's own grid the tails would wrap around, and the wave outside the pupil would be
+    # rounding noise, whose arbitrary phase then steers the first updates.
+    height, width = shape
+    shape = (3 * height, 3 * width)
     rows, columns = (np.fft.fftfreq(n, step) for n, step in zip(shape, pitch, strict=True))
     angle = wavelength * np.hypot(rows[:, None], columns)
     pupil = (angles[0] <= angle) & (angle <= angles[1])
@@ -39,6 +43,7 @@ def _from_pupil(
     probe = np.fft.fftshift(
         np.fft.ifft2(pupil * fresnel_transfer(shape, pitch, wavelength * defocus))
     )
+    probe = probe[height : 2 * height, width : 2 * width]
     return (probe / np.abs(probe).max()).astype(np.complex64)
 
 

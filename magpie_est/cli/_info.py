@@ -66,7 +66,7 @@ def run(options: argparse.Namespace) -> None:
     if is_result(options.file):
         _print(_result(load_result(options.file)))
         return
-    loading = {"lazy": "auto"} | given(options, LOADING)
+    loading: dict[str, Any] = {"lazy": "auto", **given(options, LOADING)}
     try:
         scan = load_scan(options.file, **loading)
     except ValueError:

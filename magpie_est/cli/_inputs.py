@@ -60,7 +60,8 @@ def _model_probe(scan: Scan, options: argparse.Namespace) -> HostArray | None:
 def prepare_scan(options: argparse.Namespace, model: Any, say: Callable[[str], None]) -> Scan:
     """Load, check, drop bad frames, orient, and put a probe on the device."""
     to_device, team = _mover(options.device), make_team(options.comm)
-    scan = load_scan(options.file, **({"lazy": options.mpi or "auto"} | given(options, LOADING)))
+    loading: dict[str, Any] = {"lazy": options.mpi or "auto"}
+    scan = load_scan(options.file, **(loading | given(options, LOADING)))
     say(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {options.file}")
     diagnosis = diagnose(scan, comm=options.comm)
     for finding in diagnosis.findings:
@@ -88,4 +89,4 @@ def prepare_scan(options: argparse.Namespace, model: Any, say: Callable[[str], N
         say("Guessing a probe from the mean frame")
         probe = team.first(find_probe(scan, n_jobs=model.n_jobs) if team.rank == 0 else None)
     # Counts need no more than single precision, which is twice as fast.
-    return scan.with_probe(to_device(probe.astype(np.complex64)))
+    return scan.with_probe(to_device(np.asarray(probe, np.complex64)))

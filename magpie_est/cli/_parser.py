@@ -37,7 +37,7 @@ LOADING: dict[str, dict[str, Any]] = {
         "type": _role,
         "nargs": "+",
         "metavar": "ROLE=NAME",
-        "help": "arrays of any HDF5, .npz or .mat: frames, positions, x, y, probe, valid, bad_pixels, dark",
+        "help": "arrays by role: frames, positions, x, y, probe, valid, bad_pixels, dark",
     },
     "parameters": {**FILE, "help": "the second file of a fold_slice or Ptychodus pair"},
     "positions": {**FILE, "help": "a table with columns y and x, or a .npy file"},
@@ -194,7 +194,5 @@ def build_parser() -> argparse.ArgumentParser:
     _add_group(info, "reading (lengths in metres)", LOADING)
     demo = command("demo", "Simulate a scan, run three solvers and draw their images.")
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")
-    demo.add_argument(
-        "--max-iter", type=int, default=100, metavar="N", help="epochs (default: 100)"
-    )
+    demo.add_argument("--max-iter", type=int, default=300, metavar="N", help="(default: 300)")
     return parser

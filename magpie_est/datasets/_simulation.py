@@ -126,5 +126,5 @@ def make_scan(
     step = raster_positions((2, 2), window, overlap_ratio)[-1, 0]
     count = int((object_size - frame_size) // step) + 1
     positions = raster_positions((count, count), window, overlap_ratio)
-    probe = 2 * zone_plate(window, defocus=frame_size * 0.5e-6, roughness=0.4)
+    probe = 2 * zone_plate(window, defocus=frame_size * 0.5e-6, roughness=0.9)
     return simulate(truth, probe, positions, noise=noise, random_state=random_state), truth

@@ -204,8 +204,8 @@ class Retriever(BaseEstimator, ABC):
     def _finite(self, measures: Measures, state: State) -> Measures:
         if not math.isfinite(measures.residual):
             raise FloatingPointError(
-                f"{type(self).__name__} diverged by epoch {state.epoch + 1}. Regularise more (a larger "
-                "alpha), lower momentum, and check that the probe's scale suits the frames."
+                f"{type(self).__name__} diverged by epoch {state.epoch + 1}. Raise alpha, lower "
+                "momentum, and check that the scales of probe and init suit the frames."
             )
         return measures
 

@@ -98,7 +98,7 @@ class RPIE(Retriever):
         if self.n_probe_modes not in (None, n_modes):
             if not self.refine_probe:
                 raise ValueError(
-                    f"n_probe_modes={self.n_probe_modes}, but the probe has {n_modes} and is fixed. "
+                    f"n_probe_modes={self.n_probe_modes}, but the fixed probe has {n_modes}. "
                     "Set refine_probe=True, or leave n_probe_modes at None."
                 )
             state.probe = probe_refinement.with_modes(state.probe, int(self.n_probe_modes or 1))

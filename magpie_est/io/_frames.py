@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,7 @@ def count_frames(recording: Recording) -> int:
 
 def _whole_numbers(name: str, value: Any) -> Shape:
     pair = np.ravel(value).tolist() * (2 if np.size(value) == 1 else 1)
-    if len(pair) != 2 or not all(isinstance(n, Integral) and n >= 1 for n in pair):
+    if len(pair) != 2 or not all(isinstance(n, int) and n >= 1 for n in pair):
         raise FileError(f"{name} must be a positive whole number; got {value!r}.")
     return pair[0], pair[1]
 

@@ -266,8 +266,8 @@ def _in_pixels(
             names = ("wavelength", "distance", "detector_pixel")
             missing = " and ".join(name for name in names if getattr(stored, name) is None)
             raise ValueError(
-                f"Positions are lengths, so the object's pixel size is needed. The file lacks {missing}: "
-                "pass that, in metres (or energy or voltage for the wavelength), or pass pixel_size."
+                f"Positions are lengths, but the file lacks {missing} to turn them into pixels. "
+                "Pass what is missing, in metres, or pass pixel_size."
             )
         positions = positions / stored.pixel_size
     if stored == Geometry():

@@ -65,7 +65,7 @@ class Preparation:
     efficiency: HostArray | None
 
     def __call__(self, frames: HostArray, indices: HostArray) -> tuple[HostArray, HostArray | None]:
-        valid = self.valid[indices] > 0 if isinstance(self.valid, LazyFrames) else self.valid
+        valid: Any = self.valid[indices] > 0 if isinstance(self.valid, LazyFrames) else self.valid
         if (gaps := find_gaps(frames, negative_flags=self.negative_flags)) is not None:
             valid = ~gaps if valid is None else valid & ~gaps
         if self.efficiency is not None:

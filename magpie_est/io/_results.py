@@ -1,4 +1,4 @@
-"""Fitted estimators in HDF5. docs/results.md specifies the format; every version must stay readable."""
+"""Fitted estimators in HDF5. Every version of the format in docs/results.md must stay readable."""
 
 import json
 import time

@@ -115,7 +115,7 @@ def _numbers(rows: list[Row], columns: list[int]) -> HostArray:
             cell = row.cells[column] if column < len(row.cells) else ""
             if not _is_number(cell):
                 raise FileError(
-                    f"line {row.line}, column {column + 1} has {cell!r}, which is not a plain number. "
+                    f"line {row.line}, column {column + 1} has {cell!r}, not a plain number. "
                     "Correct it, or start the line with # to skip it."
                 )
             cells.append((row.line, cell))
@@ -124,7 +124,7 @@ def _numbers(rows: list[Row], columns: list[int]) -> HostArray:
         any("." in c for _, c in cells) or all(COULD_BE_THOUSANDS.fullmatch(c) for _, c in commas)
     ):
         raise FileError(
-            f"line {commas[0][0]} has {commas[0][1]!r}, whose comma could mark decimals or thousands. "
+            f"line {commas[0][0]} has {commas[0][1]!r}, with a decimal or thousands comma. "
             "Save the table with decimal points and no thousands separators."
         )
     values = [float(re.sub("[dD]", "e", cell.replace(",", "."))) for _, cell in cells]

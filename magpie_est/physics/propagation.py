@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, Shape
+from .._arrays import Array, HostArray, Shape, move
 from ..scan import Geometry
 
 
@@ -54,8 +54,8 @@ def shift_ramps(shifts: Array, like: Array) -> Array:
     xp = array_namespace(like)
 
     def along(axis: int) -> Array:
-        frequency = xp.fft.fftfreq(like.shape[axis], device=device(like))
-        angle = shifts[:, axis, None] * xp.astype(frequency, shifts.dtype)
+        # From the host, because CuPy's fftfreq takes no device.
+        angle = shifts[:, axis, None] * move(np.fft.fftfreq(like.shape[axis]), like, shifts.dtype)
         return xp.exp(xp.astype(angle, like.dtype) * (-2j * math.pi))
 
     return along(-2)[:, None, :, None] * along(-1)[:, None, None, :]

@@ -50,13 +50,12 @@ class Windows:
             flat.index_add_(0, self._flat_index, values)
         elif compat.is_cupy_array(canvas) and flat.dtype.kind == "c":
             # CuPy's atomic add takes real numbers only.
-            flat, values = (
-                xp.ascontiguousarray(x).view(real_dtype(x)).reshape(-1, 2) for x in (flat, values)
-            )
-            xp.add.at(flat, self._flat_index, values)
+            pairs = (xp.ascontiguousarray(x).view(real_dtype(x)) for x in (flat, values))
+            target, source = (x.reshape(-1, 2) for x in pairs)
+            xp.add.at(target, self._flat_index, source)
         else:
             xp.add.at(flat, self._flat_index, values)
-        return canvas
+        return xp.reshape(flat, canvas.shape)
 
     def clear(self, canvas: Array) -> Array:
         """Zero a scratch canvas that holds nothing outside the windows."""
@@ -66,7 +65,7 @@ class Windows:
         return canvas
 
     def _add_by_gathering(self, canvas: Array, patches: Array) -> Array:
-        """Within the standard alone: each pixel of the bounding box looks itself up in each patch."""
+        """Within the standard alone: each pixel of the bounding box looks into each patch."""
         xp = self._xp
         box = tuple(slice(self._first[i], self._last[i] + self.shape[i]) for i in (0, 1))
         rows = (self._range(box[0].start, box[0].stop) - self._corners[:, :1])[:, :, None]

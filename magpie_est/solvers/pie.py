@@ -58,7 +58,7 @@ class Sweeps(Solver):
         state.object, state.previous = previous, current
 
     def _normalize_probe(self) -> None:
-        """Undo the fading and drifting that the data cannot see, as the object makes up for them."""
+        """Undo fading and drifting, which the data cannot see if the object makes up for them."""
         state = self.state
         xp = array_namespace(state.probe)
         *centre, now = to_host(
@@ -69,7 +69,7 @@ class Sweeps(Solver):
         state.object *= 1 / scale
         if state.previous is not None:
             state.previous *= 1 / scale
-        drift = np.subtract(centre, state.probe_centre)
+        drift = np.array(centre) - np.asarray(state.probe_centre)
         limit = np.maximum(MAX_PROBE_DRIFT * np.array(self.engine.window), 1)
         # In the near field the frames pin the probe down.
         if self.engine.transfer is None and (np.abs(drift) > limit).any():

@@ -76,4 +76,5 @@ def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
         findings.append(
             "The windows do not cover the object. Check the positions' unit and the geometry."
         )
-    return Diagnosis(*(np.flatnonzero(x) for x in (~(blank | absurd), blank, absurd)), findings)
+    good = np.flatnonzero(~(blank | absurd))
+    return Diagnosis(good, np.flatnonzero(blank), np.flatnonzero(absurd), findings)

@@ -33,7 +33,7 @@ def best_orientation(scan: Scan, n_jobs: int | None = None) -> str:
     best, second = sorted(misfits, key=misfits.__getitem__)[:2]
     if has_twin:
         warnings.warn(
-            "Without a known probe, far-field frames cannot tell the object from its twin, which is "
+            "Without a known probe, far-field frames cannot tell the object from its twin: it is "
             "turned by 180 degrees and has the opposite phase. Check a feature that you know.",
             DataWarning,
             stacklevel=3,

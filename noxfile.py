@@ -1,0 +1,67 @@
+"""Every check of the project. Each session installs what it needs; `nox` runs the first four."""
+
+import re
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests", "docs"]
+PROJECT = nox.project.load_toml("pyproject.toml")
+PYTEST = ("pytest", "-n", "auto", "--dist", "worksteal")
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def groups(*names: str) -> tuple[str, ...]:
+    return nox.project.dependency_groups(PROJECT, *names)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check the style of all code."""
+    session.install("ruff~=0.17.8")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Check the annotations of the source."""
+    session.install("mypy~=2.5", "numpy")
+    session.run("mypy")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests on NumPy and array-api-strict, with MPI, Dask, Zarr and FFTW."""
+    session.install("-e", ".", *groups("test", "optional"))
+    session.run(*PYTEST, *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual, with warnings as errors."""
+    session.install("-e", ".", *groups("docs"))
+    session.run("sphinx-build", "-W", "--keep-going", "-q", "docs", "docs/_build")
+
+
+@nox.session(python="3.11")
+def oldest(session: nox.Session) -> None:
+    """Run the tests on the oldest dependencies that pyproject.toml admits, without the extras."""
+    pins = [re.sub(">=", "==", requirement) for requirement in PROJECT["project"]["dependencies"]]
+    session.install("-e", ".", *pins, *groups("test"))
+    session.run(*PYTEST, *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def torch(session: nox.Session) -> None:
+    """Run the array-API tests on PyTorch, on the CPU."""
+    session.install("-e", ".", "torch==2.13.0", *groups("test"))
+    session.run(*PYTEST, "-k", "torch", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def gpu(session: nox.Session) -> None:
+    """Run the array-API tests on CuPy, then a benchmark. `-- cupy-cuda13x` picks another build."""
+    session.install("-e", ".", *(session.posargs or ["cupy-cuda12x>=14"]), *groups("test"))
+    session.run("python", "-c", "import cupy; cupy.ones(1).get()")  # fail, not skip, without a GPU
+    session.run("pytest", "-k", "cupy")
+    session.run("python", "examples/benchmarks/device.py", "cupy")

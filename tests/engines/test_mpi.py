@@ -1,0 +1,115 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from magpie_est import MAGPIE, LBFGSRetriever, load_result
+from magpie_est.engines.mpi import bisect
+from magpie_est.metrics import complex_error, lit_area
+from tests.helpers import small_scan
+
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+
+
+def mpi(ranks, *arguments):
+    pytest.importorskip("mpi4py")
+    if MPIEXEC is None:
+        pytest.skip("there is no mpiexec")
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=240, stdin=subprocess.DEVNULL
+    )
+
+
+@pytest.fixture
+def saved(tmp_path):
+    scan, truth = small_scan(grid=(13, 17), jitter=1, noise=2)
+    np.savez(tmp_path / "scan.npz", data=scan.frames, positions=scan.positions, probe=scan.probe)
+    return tmp_path / "scan.npz", scan.with_positions(scan.positions), truth
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 7])
+def test_shares_are_equal_and_complete(count):
+    shares = bisect(np.random.default_rng(0).random((50, 2)), np.arange(50), count)
+    assert (
+        sorted(np.concatenate(shares)) == list(range(50)) and np.ptp([len(s) for s in shares]) <= 1
+    )
+
+
+def test_other_estimators_refuse_by_name():
+    with pytest.raises(ValueError, match="LBFGSRetriever does not take comm"):
+        LBFGSRetriever().fit(small_scan()[0], comm=object())
+
+
+@pytest.mark.parametrize(("ranks", "refine"), [(2, False), (3, True)])
+def test_ranks_reach_one_processs_image_from_their_own_frames(saved, tmp_path, ranks, refine):
+    path, scan, truth = saved
+    settings = {
+        "alpha": 1,
+        "max_iter": 30,
+        "tol": 0,
+        "random_state": 0,
+        "refine_probe": refine,
+        "refine_positions": refine,
+    }
+    script = f"""
+import numpy as np
+from mpi4py import MPI
+from magpie_est import MAGPIE, Scan, save_result
+stored, comm, read, sizes = np.load({str(path)!r}), MPI.COMM_WORLD, set(), []
+class Watched:
+    shape, dtype, chunks = stored["data"].shape, stored["data"].dtype, None
+    def __getitem__(self, key):
+        read.update(range(self.shape[0])[key[0]])
+        return stored["data"][key]
+scan = Scan(Watched(), stored["positions"], probe=stored["probe"], dc="corner")
+model = MAGPIE(**{settings}, callback=lambda m: sizes.append(m.reconstruction_.size))
+model.fit(scan, comm=comm)
+assert comm.allreduce(len(read)) == len(scan) and max(sizes) < 0.7 * model.reconstruction_.size
+if comm.rank == comm.size - 1:
+    save_result(model, {str(tmp_path / "out.h5")!r})
+"""
+    done = mpi(ranks, "-c", script)
+    assert done.returncode == 0, done.stderr
+    shared, alone = load_result(tmp_path / "out.h5"), MAGPIE(**settings).fit(scan)
+    (top, left), (height, width) = scan.origin, scan.object_shape
+    truth, lit = truth[top : top + height, left : left + width], lit_area(alone)
+    assert complex_error(shared.reconstruction_, truth, lit) < 1.2 * complex_error(
+        alone.reconstruction_, truth, lit
+    )
+    assert shared.score(scan) == pytest.approx(-shared.history_["misfit"][-1], rel=1e-3)
+    assert abs(shared.positions_ - scan.positions).max() < 0.5
+
+
+def test_the_command_checkpoints_and_resumes(saved, tmp_path):
+    command = [
+        "-m",
+        "magpie_est",
+        "reconstruct",
+        saved[0],
+        "-o",
+        tmp_path / "out.h5",
+        "--mpi",
+        "--resume",
+    ]
+    for epochs in (3, 6):
+        done = mpi(2, *command, "--checkpoint-every", 0, "--tol", 0, "--max-iter", epochs)
+        assert done.returncode == 0 and done.stdout.count("Wrote") == 1, done.stderr
+    history = load_result(tmp_path / "out.h5").history_["misfit"]
+    assert len(history) == 6 and history[-1] < history[2]
+
+
+def test_an_error_on_one_rank_ends_all_with_its_message(saved):
+    script = f"""
+from mpi4py import MPI
+from magpie_est import MAGPIE, load_scan
+def fail(model):
+    if MPI.COMM_WORLD.rank == 1:
+        raise OSError("the disk is full")
+MAGPIE(callback=fail).fit(load_scan({str(saved[0])!r}), comm=MPI.COMM_WORLD)
+"""
+    done = mpi(2, "-c", script)
+    assert done.returncode != 0 and "rank 1: OSError: the disk is full" in done.stderr

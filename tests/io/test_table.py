@@ -1,0 +1,59 @@
+import pytest
+from numpy.testing import assert_allclose
+
+from magpie_est.io._table import read_table
+
+PLAIN = "x,y\n1.5,-2\n30,4.25\n"
+
+
+def read(tmp_path, content):
+    (path := tmp_path / "positions.csv").write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
+    return read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "unit"),
+    [
+        *((PLAIN.encode(code), None) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        (PLAIN.replace("\n", "\r"), None),
+        ("Scan 12, 2026\n\n" + PLAIN + ",\n\n", None),
+        ("sep=;\nx;y\n1,5;-2\n30;4,25\n", None),
+        ('"X","Y"\n"1,5","\N{MINUS SIGN}2"\n"30","4,25"\n', None),
+        ("# row column\n -2 1.5E0\n# pause\n4.25 3.0D+01\n", "px"),
+        (
+            "frame\tposX (\N{MICRO SIGN}m)\tposY (\N{MICRO SIGN}m)\n1\t30\t4.25\n0\t1.5\t-2\n".encode(
+                "cp1252"
+            ),
+            "um",
+        ),
+        ("x [nm]  y [nm]  monitor\n1.5 -2 9\n30 4.25 8\n", "nm"),
+        ("x_mm,y_m\n1500,-2\n30000,4.25\n", "m"),
+        ("-2,1.5\n4.25,30\n", None),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, content, unit):
+    table = read(tmp_path, content)
+    assert_allclose(table.positions, [[-2, 1.5], [4.25, 30]])
+    assert table.unit == unit
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,N/A\n3,4\n", "line 2, column 2"),
+        ("x,y\n1,2\n3\n", "line 3"),
+        (PLAIN + "Total,6\n", "line 4"),
+        ("x;y\n1,234;2\n3;4\n", "thousands"),
+        ("x;y\n1.5;2,5\n3;4\n", "line 2"),
+        ("x,y\n1,5,2,5\n", "more cells"),
+        ("1,2,3\n4,5,6\n", "no header"),
+        ("x,x,y\n1,2,3\n", "exactly one"),
+        ("x (furlong),y (furlong)\n1,2\n", "unit"),
+        ("", "no rows"),
+    ],
+)
+def test_ambiguous_tables_name_the_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)

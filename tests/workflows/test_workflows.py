@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from magpie_est import (
+    MAGPIE,
+    DataWarning,
+    datasets,
+    diagnose,
+    estimate_resolution,
+    find_orientation,
+)
+from tests.helpers import rebuilt, small_scan
+
+SCAN, TRUTH = small_scan((32, 32), (8, 11), jitter=2, noise=1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("orientation", ["+y+x", "-y-x", "+x-y"])
+def test_the_orientation_is_found(orientation):
+    np.testing.assert_array_equal(
+        find_orientation(SCAN.oriented(orientation)).positions, SCAN.positions
+    )
+
+
+def test_without_a_probe_the_twin_is_mentioned():
+    with pytest.warns(DataWarning, match="twin"):
+        found = find_orientation(SCAN.with_probe(None).oriented("+x+y"))
+    np.testing.assert_array_equal(abs(found.positions), SCAN.positions)
+
+
+def test_a_featureless_object_gives_a_thin_margin():
+    scan = datasets.simulate(
+        np.ones(TRUTH.shape), SCAN.probe, SCAN.positions, noise=1, random_state=0
+    )
+    with pytest.warns(DataWarning, match="uncertain"):
+        find_orientation(scan)
+
+
+def test_bad_frames_and_a_miscentred_beam_are_reported():
+    assert diagnose(SCAN).findings == []
+    frames = SCAN.frames.copy()
+    frames[3], frames[10, 5, 5] = 0, 1e12
+    diagnosis = diagnose(rebuilt(SCAN, frames=frames))
+    assert (list(diagnosis.blank), list(diagnosis.absurd), len(diagnosis.good)) == ([3], [10], 86)
+    (finding,) = diagnose(rebuilt(SCAN, frames=np.roll(SCAN.frames, 4, 1))).findings
+    assert "off centre" in finding
+
+
+def test_fewer_photons_give_a_coarser_resolution():
+    model = MAGPIE(alpha=1, max_iter=20, tol=0, random_state=0)
+    bright, dim = (
+        estimate_resolution(model, small_scan((32, 32), (14, 14), noise=n)[0]).resolution
+        for n in (1, 3000)
+    )
+    assert 1 <= bright < 0.75 * dim < np.inf
