@@ -19,8 +19,8 @@ BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
-COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
+COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
 AXES = {"y": 0, "row": 0, "rows": 0, "x": 1, "col": 1, "column": 1, "columns": 1}
 COUNTERS = {"index", "frame", "idx", "point", "n", "no", "id"}
 
@@ -67,21 +67,35 @@ def _is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
 
 
+def _is_data(line: str) -> bool:
+    cells = [cell for cell in _split(line, _delimiter(line)) if cell]
+    numbers = sum(map(_is_number, cells))
+    is_sentence = _delimiter(line) is None and not _is_number(cells[0] if cells else "")
+    return numbers >= max(2, len(cells) / 2) and not (is_sentence or COMMENT.match(line))
+
+
+def _is_header(cells: list[str]) -> bool:
+    return {0, 1} <= set(map(_axis, cells)) and not any(map(_is_number, cells))
+
+
 def _rows(text: str) -> tuple[list[str] | None, list[Row]]:
     """The header, if any, and the rows of data. Titles, comments and empty rows are skipped."""
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
-    for start, (_, line) in enumerate(lines):
-        delimiter = _delimiter(line)
-        numbers = sum(map(_is_number, cells := _split(line, delimiter)))
-        words = sum(bool(cell) for cell in cells) - numbers
-        above = _split(lines[start - 1][1].lstrip("#% "), delimiter) if start else []
-        # A row under a header is data even if faulty, so that it is reported and not skipped.
-        named = any(_axis(cell) is not None for cell in above) and STARTS_WITH_NUMBER.match(line)
-        if not line.lstrip().startswith(("#", "%")) and (named or numbers >= max(2, words)):
-            body = [(n, row) for n, row in lines[start:] if not row.lstrip().startswith(("#", "%"))]
-            rows = [Row(n, _split(row, delimiter)) for n, row in body]
-            return (above if any(_axis(cell) is not None for cell in above) else None), rows
-    raise FileError("it has no rows of numbers. Save the positions as a table of y and x columns.")
+    first = next((i for i, (_, line) in enumerate(lines) if _is_data(line)), None)
+    if first is None:
+        raise FileError("it has no rows of numbers. Save the positions as columns y and x.")
+    delimiter, header = _delimiter(lines[first][1]), None
+    for index in reversed(range(first)):
+        if _is_header(cells := _split(lines[index][1].lstrip("#% "), delimiter)):
+            # All that follows a header is data, so that a faulty row is reported and not skipped.
+            header, first = cells, index + 1
+            break
+    else:
+        above, below = (_split(lines[i][1], delimiter) for i in (max(first - 1, 0), first))
+        if first and len(above) == len(below) and any(map(_is_number, above)):
+            first -= 1  # a faulty row, not a title
+    body = [(n, line) for n, line in lines[first:] if not COMMENT.match(line)]
+    return header, [Row(n, _split(line, delimiter)) for n, line in body]
 
 
 def _words(heading: str) -> list[str]:
@@ -108,6 +122,19 @@ def _unit(heading: str) -> str | None:
     return unit or (PIXELS if {"row", "col", "column"} & set(words) else None)
 
 
+def _check_marks(cells: list[tuple[int, str]]) -> None:
+    """Refuse numbers such as 1,234 unless the rest of the table shows what the mark means."""
+    commas, points = ([(n, cell) for n, cell in cells if mark in cell] for mark in ",.")
+    marked = commas or points
+    # Points with three decimals in every cell are just a fixed format.
+    unclear = all(COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in marked) and len(points) < len(cells)
+    if (commas and points) or (marked and unclear):
+        raise FileError(
+            f"line {marked[0][0]} has {marked[0][1]!r}, which may mark decimals or thousands. Save "
+            "every number with a decimal point, and with no thousands separators."
+        )
+
+
 def _numbers(rows: list[Row], columns: list[int]) -> HostArray:
     cells = []
     for row in rows:
@@ -119,14 +146,7 @@ def _numbers(rows: list[Row], columns: list[int]) -> HostArray:
                     "Correct it, or start the line with # to skip it."
                 )
             cells.append((row.line, cell))
-    commas = [(line, cell) for line, cell in cells if "," in cell]
-    if commas and (
-        any("." in c for _, c in cells) or all(COULD_BE_THOUSANDS.fullmatch(c) for _, c in commas)
-    ):
-        raise FileError(
-            f"line {commas[0][0]} has {commas[0][1]!r}, with a decimal or thousands comma. "
-            "Save the table with decimal points and no thousands separators."
-        )
+    _check_marks(cells)
     values = [float(re.sub("[dD]", "e", cell.replace(",", "."))) for _, cell in cells]
     return np.reshape(values, (-1, len(columns)))
 

@@ -23,9 +23,7 @@ def read(tmp_path, content):
         ('"X","Y"\n"1,5","\N{MINUS SIGN}2"\n"30","4,25"\n', None),
         ("# row column\n -2 1.5E0\n# pause\n4.25 3.0D+01\n", "px"),
         (
-            "frame\tposX (\N{MICRO SIGN}m)\tposY (\N{MICRO SIGN}m)\n1\t30\t4.25\n0\t1.5\t-2\n".encode(
-                "cp1252"
-            ),
+            "frame\tposX (\xb5m)\tposY (\xb5m)\n1\t30\t4.25\n0\t1.5\t-2\n".encode("cp1252"),
             "um",
         ),
         ("x [nm]  y [nm]  monitor\n1.5 -2 9\n30 4.25 8\n", "nm"),
@@ -46,6 +44,9 @@ def test_tables_as_people_save_them(tmp_path, content, unit):
         ("x,y\n1,2\n3\n", "line 3"),
         (PLAIN + "Total,6\n", "line 4"),
         ("x;y\n1,234;2\n3;4\n", "thousands"),
+        ("x;y\n1.234;2\n3;4\n", "thousands"),
+        ("x,y\n#DIV/0!,2\n3,4\n", "line 2"),
+        ("NaN,2\n3,4\n", "line 1"),
         ("x;y\n1.5;2,5\n3;4\n", "line 2"),
         ("x,y\n1,5,2,5\n", "more cells"),
         ("1,2,3\n4,5,6\n", "no header"),

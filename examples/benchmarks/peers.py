@@ -1,0 +1,131 @@
+"""Ours and the other programs behind one call, each with its own speed options on.
+
+A solver takes (scan, epochs, after_epoch, **settings). `after_epoch` gets a function that returns
+the object and the probe in our conventions.
+"""
+
+import contextlib
+import io
+import logging
+import sys
+import time
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+from unittest.mock import MagicMock
+
+import numpy as np
+
+from magpie_est import MAGPIE, Scan
+
+
+def magpie(scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False, **settings: Any) -> None:
+    def callback(model: MAGPIE) -> None:
+        after_epoch(lambda: (model.reconstruction_, model.probe_))
+
+    fresh = Scan(scan.frames, scan.positions, probe=scan.probe)  # validation is on the clock
+    MAGPIE(max_iter=epochs, tol=0, refine_probe=blind, callback=callback, random_state=0, **settings).fit(fresh)
+
+
+def ptylab(scan: Scan, epochs: int, after_epoch: Callable, engine: str, blind: bool = False, **settings: Any) -> None:
+    import PtyLab
+
+    side, (height, width) = scan.frame_shape[0], scan.object_shape
+    canvas = max(height, width)
+    data = PtyLab.ExperimentalData(None, "CPM")
+    # These lengths make the object's pixel 1, so that the encoder is in pixels from the middle.
+    vars(data).update(wavelength=1.0, zo=float(side), dxd=1.0, encoder=scan.positions + side // 2 - canvas // 2)
+    vars(data).update(dict.fromkeys(["entrancePupilDiameter", "spectralDensity", "theta", "emptyBeam"]))
+    data.ptychogram = np.fft.fftshift(scan.frames, (1, 2))
+    data._setData()
+    params = PtyLab.Params()
+    params.fftshiftSwitch = params.saveMemory = True
+    state = PtyLab.Reconstruction(data, params)
+    state.No = canvas
+    state.initializeObjectProbe()
+    np.testing.assert_array_equal(state.positions, scan.positions)
+    state.object[...], state.probe[...] = 1, side * scan.probe  # its FFT is orthonormal
+
+    solver = (PtyLab.Engines.ePIE if engine == "ePIE" else PtyLab.Engines.mPIE)(state, data, params, PtyLab.DummyMonitor())
+    changes = {"numIterations": epochs}
+    if engine == "rPIE":  # mPIE with whole steps and no momentum
+        changes |= {"betaObject": 1.0, "betaProbe": 1.0, "alphaProbe": 1.0}
+        changes |= dict.fromkeys(["objectMomentumUpdate", "probeMomentumUpdate"], lambda: None)
+    if not blind:  # it has no switch, and should not pay for an update that is not wanted
+        changes |= {"probeUpdate": lambda *_: state.probe, "probeMomentumUpdate": lambda: None}
+    vars(solver).update(changes | settings)
+    solver.showReconstruction = lambda *_, **__: after_epoch(
+        lambda: (state.object.squeeze()[:height, :width], state.probe.squeeze() / side)
+    )
+    solver.reconstruct()
+
+
+def ptychi(
+    scan: Scan, epochs: int, after_epoch: Callable, engine: str, batch: int, blind: bool = False, alpha: float | None = None
+) -> None:
+    if find_spec("ptychi") and "torchvision" not in sys.modules and not find_spec("torchvision"):
+        # Pty-Chi imports it for one helper, which is not used here.
+        sys.modules["torchvision"] = sys.modules["torchvision.transforms"] = MagicMock()
+    from ptychi import api
+    from ptychi.api.task import PtychographyTask
+
+    options = {"rPIE": api.RPIEOptions, "LSQML": api.LSQMLOptions}[engine]()
+    solver, sample = options.reconstructor_options, options.object_options
+    options.data_options.fft_shift, options.probe_options.optimizable = False, blind
+    solver.default_device, solver.batch_size, solver.random_seed = api.Devices.CPU, batch, 0
+    sample.determine_position_origin_coords_by = api.ObjectPosOriginCoordsMethods.SPECIFIED
+    sample.position_origin_coords = [(n - 1) / 2 for n in scan.frame_shape]
+    sample.remove_object_probe_ambiguity.enabled = blind
+    if engine == "LSQML":
+        solver.rescale_probe_intensity_in_first_epoch = blind
+    else:
+        sample.alpha, options.probe_options.alpha = alpha, 1.0
+    rows, columns = scan.positions.astype(np.float32).T.copy()
+    task = PtychographyTask(
+        options,
+        diffraction_data=scan.frames.copy(),
+        object_data=np.ones((1, *scan.object_shape), np.complex64),
+        probe_data=scan.probe[None, None].copy(),
+        probe_position_y_px=rows,
+        probe_position_x_px=columns,
+    )
+    for _ in range(epochs):
+        task.run(1)
+        after_epoch(lambda: [task.get_data_to_cpu(n, as_numpy=True).squeeze() for n in ("object", "probe")])
+
+
+def cdtools(scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False, **settings: Any) -> None:
+    import cdtools
+    import torch
+
+    side = scan.frame_shape[0]
+    translations = np.pad(scan.positions[:, ::-1], [(0, 0), (0, 1)]).astype(np.float32)
+    data = cdtools.datasets.Ptycho2DDataset(translations, np.fft.fftshift(scan.frames, (1, 2)))
+    basis, start = torch.eye(3)[:, [1, 0]], np.ones(scan.object_shape, np.complex64)
+    model = cdtools.models.SimplePtycho(1e-9, basis, side * scan.probe, start, min_translation=[0.0, 0.0])
+    model.probe.requires_grad = blind
+    for _ in cdtools.reconstructors.AdamReconstructor(model, data).optimize(epochs, thread=False, **settings):
+        after_epoch(lambda: [x.detach().numpy() for x in (model.obj, model.probe * model.probe_norm / side)])
+
+
+SOLVERS = {"magpie": magpie, "PtyLab": ptylab, "ptychi": ptychi, "cdtools": cdtools}
+
+
+def installed(program: str) -> bool:
+    return program == "magpie" or find_spec(program) is not None
+
+
+def trace(program: str, scan: Scan, epochs: int, measure: Callable | None = None, **settings: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds since the start at each epoch's end, and `measure(object, probe)`, off the clock."""
+    durations, values, last = [], [], time.perf_counter()
+
+    def after_epoch(current: Callable) -> None:
+        nonlocal last
+        durations.append(time.perf_counter() - last)
+        values.append(measure(*current()) if measure else np.nan)
+        last = time.perf_counter()
+
+    logging.disable(logging.WARNING)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        SOLVERS[program](scan, epochs, after_epoch, **settings)
+    return np.cumsum(durations), np.array(values)

@@ -1,0 +1,50 @@
+"""Measure ours, and whichever of PtyLab, Pty-Chi and CDTools are installed, side by side.
+
+    python examples/benchmarks/run.py [SECTION ...] [-o output/benchmarks]
+"""
+
+import argparse
+import os
+import platform
+from functools import partial
+from pathlib import Path
+
+# The libraries read these when they are first imported.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+os.environ.update(MPLBACKEND="Agg", TQDM_DISABLE="1")
+os.environ.setdefault("MAGPIE_FFT", "rocket")  # as installed by default
+
+import per_frame
+import scaling
+import streaming
+import time_to_image
+
+SECTIONS = [
+    *(per_frame.frames, per_frame.options, per_frame.pytorch),
+    *(time_to_image.paper, time_to_image.star),
+    *(scaling.threads, scaling.ranks, scaling.size, scaling.startup, scaling.auto_alpha),
+    streaming.streaming,
+]
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in SECTIONS}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all but the last)")
+    parser.add_argument("-o", "--output", type=Path, default=Path("output/benchmarks"))
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"there is no section {', '.join(unknown)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    report = [f"{platform.machine()}, {os.cpu_count()} cores, FFT: {os.environ['MAGPIE_FFT']}", ""]
+    for name in options.sections or list(sections)[:-1]:
+        section = sections[name]
+        run = partial(section, options.output) if name in ("paper", "star") else section
+        lines = [f"## {name}", "", section.__doc__, *run()]
+        print("\n".join(lines), flush=True)
+        report += lines
+        (options.output / "table.md").write_text("\n".join(report), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
