@@ -4,11 +4,21 @@ from typing import Any, TypeAlias
 
 import array_api_compat as compat
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
 Array: TypeAlias = Any  # of any array-API namespace
 HostArray: TypeAlias = np.ndarray[Any, Any]
 Shape: TypeAlias = tuple[int, int]
+
+
+_NAMESPACES: dict[type, Any] = {}
+
+
+def namespace(x: Array) -> Any:
+    """The array API of `x`. Remembered by type, since a batch asks some hundred times."""
+    if (xp := _NAMESPACES.get(type(x))) is None:
+        xp = _NAMESPACES[type(x)] = compat.array_namespace(x)
+    return xp
 
 
 def is_foreign(x: Any) -> bool:
@@ -33,7 +43,7 @@ def to_host(x: Any) -> HostArray:
 
 def move(x: Any, like: Array, dtype: Any = None) -> Array:
     """`x` in the namespace and on the device of `like`, uncopied where it is there already."""
-    xp = array_namespace(like)
+    xp = namespace(like)
     if is_foreign(like) and not is_foreign(x):
         x = np.require(x, requirements=["C", "W"])  # PyTorch takes no reversed or read-only one
     return xp.asarray(x, dtype=dtype, device=device(like))
@@ -43,42 +53,42 @@ def copy(x: Array) -> Array:
     """A writable, C-ordered copy."""
     if isinstance(x, np.ndarray):
         return np.array(x, order="C")
-    xp = array_namespace(x)
+    xp = namespace(x)
     return xp.reshape(xp.asarray(xp.reshape(x, (-1,)), copy=True), x.shape)
 
 
 def zeros(shape: tuple[int, ...], like: Array, dtype: Any = None) -> Array:
     """Zeros on the device of `like`, by default of its dtype."""
     dtype = like.dtype if dtype is None else dtype
-    return array_namespace(like).zeros(shape, dtype=dtype, device=device(like))
+    return namespace(like).zeros(shape, dtype=dtype, device=device(like))
 
 
 def real_dtype(x: Array) -> Any:
     """The real dtype with the precision of the floating-point array `x`."""
-    xp = array_namespace(x)
+    xp = namespace(x)
     return xp.float64 if x.dtype in (xp.float64, xp.complex128) else xp.float32
 
 
 def tiny(x: Array) -> float:
     """The smallest normal number at the precision of `x`."""
-    return float(array_namespace(x).finfo(real_dtype(x)).smallest_normal)
+    return 2.0**-1022 if real_dtype(x) == namespace(x).float64 else 2.0**-126
 
 
 def abs2(x: Array) -> Array:
     """The squared magnitude of a complex array."""
-    xp = array_namespace(x)
+    xp = namespace(x)
     real, imag = xp.real(x), xp.imag(x)
     return real * real + imag * imag
 
 
 def divide(numerator: Array, denominator: Array, *, fill: float = 0.0) -> Array:
     """Division by a non-negative real array, giving `fill` where that vanishes."""
-    xp = array_namespace(numerator, denominator)
+    xp = namespace(numerator)
     usable = denominator > tiny(denominator)
     return xp.where(usable, numerator / xp.where(usable, denominator, 1.0), fill)
 
 
 def inner(a: Array, b: Array) -> float:
     """The inner product of complex arrays taken as real vectors."""
-    xp = array_namespace(a, b)
+    xp = namespace(a)
     return float(xp.real(xp.vecdot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))))

@@ -4,12 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 from scipy.fft import fft2, next_fast_len
 from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 
-from ._arrays import Array, HostArray, move, real_dtype, to_host
+from ._arrays import Array, HostArray, move, namespace, real_dtype, to_host
 from .physics.projection import intensity
 from .physics.windows import coverage
 
@@ -35,7 +34,7 @@ def _check_same_shape(image: Array, other: Array, name: str) -> None:
 
 def magnitude_error(reconstruction: Array, truth: Array) -> float:
     """The paper's error: the 2-norm of the difference in magnitude, over the whole object."""
-    xp = array_namespace(reconstruction)
+    xp = namespace(reconstruction)
     truth = move(truth, reconstruction)
     _check_same_shape(reconstruction, truth, "truth")
     difference = xp.abs(reconstruction) - xp.astype(xp.abs(truth), real_dtype(reconstruction))

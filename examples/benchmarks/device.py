@@ -1,6 +1,6 @@
 """The portable engine on another array library, beside the compiled engine on one thread.
 
-    python examples/benchmarks/device.py cupy
+python examples/benchmarks/device.py cupy
 """
 
 import importlib
@@ -19,5 +19,8 @@ moved = Scan(library.asarray(host.frames), host.positions, probe=library.asarray
 # An epoch ends by copying its metrics to the host, so its time includes the device's work.
 trials = {f"batch_size={n}": partial(epoch, moved, 3, batch_size=n) for n in (None, 16, 128)}
 times = interleaved({"compiled": partial(epoch, host, 3), **trials}, 3)
-rows = [f"{n} | {1e6 * np.median(t) / len(host):.0f} | {ratio(times['compiled'], t):.2f}" for n, t in times.items()]
+rows = [
+    f"{n} | {1e6 * np.median(t) / len(host):.0f} | {ratio(times['compiled'], t):.2f}"
+    for n, t in times.items()
+]
 print("\n".join(table(f"{library.__name__} | us per frame | Speed-up", rows)))

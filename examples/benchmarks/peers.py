@@ -19,23 +19,38 @@ import numpy as np
 from magpie_est import MAGPIE, Scan
 
 
-def magpie(scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False, **settings: Any) -> None:
+def magpie(
+    scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False, **settings: Any
+) -> None:
     def callback(model: MAGPIE) -> None:
         after_epoch(lambda: (model.reconstruction_, model.probe_))
 
     fresh = Scan(scan.frames, scan.positions, probe=scan.probe)  # validation is on the clock
-    MAGPIE(max_iter=epochs, tol=0, refine_probe=blind, callback=callback, random_state=0, **settings).fit(fresh)
+    MAGPIE(
+        max_iter=epochs, tol=0, refine_probe=blind, callback=callback, random_state=0, **settings
+    ).fit(fresh)
 
 
-def ptylab(scan: Scan, epochs: int, after_epoch: Callable, engine: str, blind: bool = False, **settings: Any) -> None:
+def ptylab(
+    scan: Scan,
+    epochs: int,
+    after_epoch: Callable,
+    engine: str,
+    blind: bool = False,
+    **settings: Any,
+) -> None:
     import PtyLab
 
     side, (height, width) = scan.frame_shape[0], scan.object_shape
     canvas = max(height, width)
     data = PtyLab.ExperimentalData(None, "CPM")
     # These lengths make the object's pixel 1, so that the encoder is in pixels from the middle.
-    vars(data).update(wavelength=1.0, zo=float(side), dxd=1.0, encoder=scan.positions + side // 2 - canvas // 2)
-    vars(data).update(dict.fromkeys(["entrancePupilDiameter", "spectralDensity", "theta", "emptyBeam"]))
+    vars(data).update(
+        wavelength=1.0, zo=float(side), dxd=1.0, encoder=scan.positions + side // 2 - canvas // 2
+    )
+    vars(data).update(
+        dict.fromkeys(["entrancePupilDiameter", "spectralDensity", "theta", "emptyBeam"])
+    )
     data.ptychogram = np.fft.fftshift(scan.frames, (1, 2))
     data._setData()
     params = PtyLab.Params()
@@ -46,7 +61,9 @@ def ptylab(scan: Scan, epochs: int, after_epoch: Callable, engine: str, blind: b
     np.testing.assert_array_equal(state.positions, scan.positions)
     state.object[...], state.probe[...] = 1, side * scan.probe  # its FFT is orthonormal
 
-    solver = (PtyLab.Engines.ePIE if engine == "ePIE" else PtyLab.Engines.mPIE)(state, data, params, PtyLab.DummyMonitor())
+    solver = (PtyLab.Engines.ePIE if engine == "ePIE" else PtyLab.Engines.mPIE)(
+        state, data, params, PtyLab.DummyMonitor()
+    )
     changes = {"numIterations": epochs}
     if engine == "rPIE":  # mPIE with whole steps and no momentum
         changes |= {"betaObject": 1.0, "betaProbe": 1.0, "alphaProbe": 1.0}
@@ -61,7 +78,13 @@ def ptylab(scan: Scan, epochs: int, after_epoch: Callable, engine: str, blind: b
 
 
 def ptychi(
-    scan: Scan, epochs: int, after_epoch: Callable, engine: str, batch: int, blind: bool = False, alpha: float | None = None
+    scan: Scan,
+    epochs: int,
+    after_epoch: Callable,
+    engine: str,
+    batch: int,
+    blind: bool = False,
+    alpha: float | None = None,
 ) -> None:
     if find_spec("ptychi") and "torchvision" not in sys.modules and not find_spec("torchvision"):
         # Pty-Chi imports it for one helper, which is not used here.
@@ -91,10 +114,14 @@ def ptychi(
     )
     for _ in range(epochs):
         task.run(1)
-        after_epoch(lambda: [task.get_data_to_cpu(n, as_numpy=True).squeeze() for n in ("object", "probe")])
+        after_epoch(
+            lambda: [task.get_data_to_cpu(n, as_numpy=True).squeeze() for n in ("object", "probe")]
+        )
 
 
-def cdtools(scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False, **settings: Any) -> None:
+def cdtools(
+    scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False, **settings: Any
+) -> None:
     import cdtools
     import torch
 
@@ -102,10 +129,16 @@ def cdtools(scan: Scan, epochs: int, after_epoch: Callable, blind: bool = False,
     translations = np.pad(scan.positions[:, ::-1], [(0, 0), (0, 1)]).astype(np.float32)
     data = cdtools.datasets.Ptycho2DDataset(translations, np.fft.fftshift(scan.frames, (1, 2)))
     basis, start = torch.eye(3)[:, [1, 0]], np.ones(scan.object_shape, np.complex64)
-    model = cdtools.models.SimplePtycho(1e-9, basis, side * scan.probe, start, min_translation=[0.0, 0.0])
+    model = cdtools.models.SimplePtycho(
+        1e-9, basis, side * scan.probe, start, min_translation=[0.0, 0.0]
+    )
     model.probe.requires_grad = blind
-    for _ in cdtools.reconstructors.AdamReconstructor(model, data).optimize(epochs, thread=False, **settings):
-        after_epoch(lambda: [x.detach().numpy() for x in (model.obj, model.probe * model.probe_norm / side)])
+    for _ in cdtools.reconstructors.AdamReconstructor(model, data).optimize(
+        epochs, thread=False, **settings
+    ):
+        after_epoch(
+            lambda: [x.detach().numpy() for x in (model.obj, model.probe * model.probe_norm / side)]
+        )
 
 
 SOLVERS = {"magpie": magpie, "PtyLab": ptylab, "ptychi": ptychi, "cdtools": cdtools}
@@ -115,7 +148,9 @@ def installed(program: str) -> bool:
     return program == "magpie" or find_spec(program) is not None
 
 
-def trace(program: str, scan: Scan, epochs: int, measure: Callable | None = None, **settings: Any) -> tuple[np.ndarray, np.ndarray]:
+def trace(
+    program: str, scan: Scan, epochs: int, measure: Callable | None = None, **settings: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since the start at each epoch's end, and `measure(object, probe)`, off the clock."""
     durations, values, last = [], [], time.perf_counter()
 

@@ -24,7 +24,9 @@ def theirs(program: str, scan: Scan, **settings: object) -> float:
 
 
 def bare_pair(scan: Scan) -> float:
-    return np.median([seconds(lambda: scipy.fft.ifft2(scipy.fft.fft2(scan.probe))) for _ in range(200)])
+    return np.median(
+        [seconds(lambda: scipy.fft.ifft2(scipy.fft.fft2(scan.probe))) for _ in range(200)]
+    )
 
 
 def frames() -> list[str]:
@@ -43,11 +45,13 @@ def frames() -> list[str]:
         peer = times.get("PtyLab", np.nan)
         for build in builds:
             own = times[build]
+            costs = f"{ratio(own, times[f'{build} rPIE']):.2f} | {ratio(own, times['pair']):.2f}"
             rows.append(
-                f"{size} | {build} | {1e6 * np.median(own):.0f} | {ratio(own, times[f'{build} rPIE']):.2f} | "
-                f"{ratio(own, times['pair']):.2f} | {1e6 * np.median(peer):.0f} | {ratio(peer, own):.1f}"
+                f"{size} | {build} | {1e6 * np.median(own):.0f} | {costs} | "
+                f"{1e6 * np.median(peer):.0f} | {ratio(peer, own):.1f}"
             )
-    return table("Frame | Install | MAGPIE, us | Over our rPIE | Over a scipy.fft pair | PtyLab, us | Speed-up", rows)
+    header = "Frame | Install | MAGPIE, us | Over our rPIE | Over an FFT pair | PtyLab, us"
+    return table(f"{header} | Speed-up", rows)
 
 
 def options() -> list[str]:
@@ -61,10 +65,18 @@ def options() -> list[str]:
         "refined probe": (scan, blind),
         "sub-pixel": (between, {}),
         "sub-pixel, refined probe": (between, blind),
-        "the same, 3 modes, refined positions": (between, blind | {"n_probe_modes": 3, "refine_positions": True}),
+        "the same, 3 modes, refined positions": (
+            between,
+            blind | {"n_probe_modes": 3, "refine_positions": True},
+        ),
     }
-    times = interleaved({name: partial(ours, s, **settings) for name, (s, settings) in cases.items()}, 3)
-    return table("Options | Time per frame, relative", [f"{n} | {ratio(t, times['none']):.2f}" for n, t in times.items()])
+    times = interleaved(
+        {name: partial(ours, s, **settings) for name, (s, settings) in cases.items()}, 3
+    )
+    return table(
+        "Options | Time per frame, relative",
+        [f"{n} | {ratio(t, times['none']):.2f}" for n, t in times.items()],
+    )
 
 
 def pytorch() -> list[str]:
@@ -81,5 +93,6 @@ def pytorch() -> list[str]:
         peer = partial(theirs, "ptychi", scan, engine="rPIE", batch=batch, alpha=0.01)
         times = interleaved({"ours": partial(ours, tensors, **settings), "peer": peer}, 5)
         own, other = times.values()
-        rows.append(f"{batch} | {1e3 * np.median(own):.2f} | {1e3 * np.median(other):.2f} | {ratio(other, own):.1f}")
+        medians = f"{1e3 * np.median(own):.2f} | {1e3 * np.median(other):.2f}"
+        rows.append(f"{batch} | {medians} | {ratio(other, own):.1f}")
     return table("Batch | MAGPIE, ms per frame | Pty-Chi, ms per frame | Speed-up", rows)

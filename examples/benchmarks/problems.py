@@ -19,7 +19,9 @@ def paper_problem() -> tuple[Scan, np.ndarray, str]:
     if not (DATA / "paper_inputs").is_dir():
         return scan, truth, "built-in"
     inputs = datasets.load_paper_inputs(DATA / "paper_inputs")
-    scan = datasets.simulate(inputs["photo"], inputs["probe"], scan.positions, noise=0.05, random_state=0)
+    scan = datasets.simulate(
+        inputs["photo"], inputs["probe"], scan.positions, noise=0.05, random_state=0
+    )
     return scan, inputs["photo"], "the authors'"
 
 
@@ -33,7 +35,9 @@ def whole_pixel_star() -> Scan:
     scan = load_scan(STAR)
     power = scan.frames.sum() / len(scan) / scan.probe.size  # peers get a well-scaled start too
     probe = scan.probe * float(np.sqrt(power) / np.linalg.norm(scan.probe))
-    return scan.with_positions(np.round(scan.positions - scan.positions.min(axis=0))).with_probe(probe)
+    return scan.with_positions(np.round(scan.positions - scan.positions.min(axis=0))).with_probe(
+        probe
+    )
 
 
 def seconds(function: Callable[[], object]) -> float:
@@ -54,4 +58,10 @@ def ratio(slow: np.ndarray, fast: np.ndarray) -> float:
 
 
 def table(header: str, rows: list[str]) -> list[str]:
-    return ["", f"| {header} |", "|---" * (header.count("|") + 1) + "|", *(f"| {row} |" for row in rows), ""]
+    return [
+        "",
+        f"| {header} |",
+        "|---" * (header.count("|") + 1) + "|",
+        *(f"| {row} |" for row in rows),
+        "",
+    ]

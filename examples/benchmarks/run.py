@@ -1,6 +1,6 @@
 """Measure ours, and whichever of PtyLab, Pty-Chi and CDTools are installed, side by side.
 
-    python examples/benchmarks/run.py [SECTION ...] [-o output/benchmarks]
+python examples/benchmarks/run.py [SECTION ...] [-o output/benchmarks]
 """
 
 import argparse
@@ -30,7 +30,9 @@ SECTIONS = [
 def main() -> None:
     sections = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all but the last)")
+    parser.add_argument(
+        "sections", nargs="*", help=f"of {', '.join(sections)} (default: all but the last)"
+    )
     parser.add_argument("-o", "--output", type=Path, default=Path("output/benchmarks"))
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):

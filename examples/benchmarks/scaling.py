@@ -52,7 +52,9 @@ def threads() -> list[str]:
         cases["the same on whole pixels"] = (star.with_positions(star.positions.round()), BLIND)
     rows = []
     for name, (scan, settings) in cases.items():
-        one, two = interleaved({n: partial(epoch, scan, n_jobs=n, **settings) for n in (1, 2)}, 15).values()
+        one, two = interleaved(
+            {n: partial(epoch, scan, n_jobs=n, **settings) for n in (1, 2)}, 15
+        ).values()
         rows.append(f"{name} | {ratio(one, two):.2f}")
     return table("Scan | Speed-up per epoch", rows)
 
@@ -71,8 +73,12 @@ def ranks() -> list[str]:
         scan, path = raster(32), Path(folder) / "scan.npz"
         np.savez(path, data=scan.frames, positions=scan.positions, probe=scan.probe)
         for refine in (False, True):
-            one, two = interleaved({n: lambda n=n, r=refine: run(n, path, r)[0] for n in (1, 2)}, 5).values()
-            rows.append(f"Speed-up of 2 ranks, 1,024 frames, refine_probe={refine} | {ratio(one, two):.2f}")
+            one, two = interleaved(
+                {n: lambda n=n, r=refine: run(n, path, r)[0] for n in (1, 2)}, 5
+            ).values()
+            rows.append(
+                f"Speed-up of 2 ranks, 1,024 frames, refine_probe={refine} | {ratio(one, two):.2f}"
+            )
     for count in (1, 2, 4) if STAR.is_file() else ():
         rows.append(f"The star's misfit on {count} | {run(count, STAR, True)[1]:.5f}")
     return table("Quantity | Value", rows)
@@ -81,15 +87,21 @@ def ranks() -> list[str]:
 def size() -> list[str]:
     """Ten times the frames and the area, and the memory beyond the inputs."""
     small, large = raster(18), raster(57)
-    few, many = interleaved({"few": partial(epoch, small, 21), "many": partial(epoch, large, 4)}, 7).values()
+    few, many = interleaved(
+        {"few": partial(epoch, small, 21), "many": partial(epoch, large, 4)}, 7
+    ).values()
     rows = [f"Time per epoch, {len(large)} frames over {len(small)} | {ratio(many, few):.1f}"]
     for settings in ({}, {"momentum": 0.8, "n_jobs": 2, **BLIND}):
         epoch(small, 3, **settings)
         tracemalloc.start()
         epoch(Scan(large.frames, large.positions, probe=large.probe), 4, **settings)
-        objects = (tracemalloc.get_traced_memory()[1] - large.frames.nbytes) / (8 * np.prod(large.object_shape))
+        objects = (tracemalloc.get_traced_memory()[1] - large.frames.nbytes) / (
+            8 * np.prod(large.object_shape)
+        )
         tracemalloc.stop()
-        rows.append(f"Peak memory beyond one float32 copy of the frames, {settings} | {objects:.1f} objects")
+        rows.append(
+            f"Peak memory beyond one float32 copy of the frames, {settings} | {objects:.1f} objects"
+        )
     return table("Quantity | Value", rows)
 
 
@@ -98,8 +110,16 @@ def startup() -> list[str]:
     with tempfile.TemporaryDirectory() as cache:
         run = partial(python, "-c", NUMBA_CACHE_DIR=cache)
         first = seconds(partial(run, TO_FIRST_EPOCH.format(None)))
-        later = np.median([seconds(partial(run, TO_FIRST_EPOCH.format("lambda _: os._exit(0)"))) for _ in range(5)])
-    return table("Process | Seconds", [f"A whole first fit | {first:.1f}", f"Later, to the end of epoch 1 | {later:.1f}"])
+        later = np.median(
+            [
+                seconds(partial(run, TO_FIRST_EPOCH.format("lambda _: os._exit(0)")))
+                for _ in range(5)
+            ]
+        )
+    return table(
+        "Process | Seconds",
+        [f"A whole first fit | {first:.1f}", f"Later, to the end of epoch 1 | {later:.1f}"],
+    )
 
 
 def auto_alpha() -> list[str]:
@@ -109,6 +129,9 @@ def auto_alpha() -> list[str]:
         cases["the star, 20 epochs"] = (load_scan(STAR), {"max_iter": 20, "refine_probe": True})
     rows = []
     for name, (scan, settings) in cases.items():
-        fits = {a: partial(seconds, partial(MAGPIE(alpha=a, tol=0, **settings).fit, scan)) for a in ("auto", 0.01)}
+        fits = {
+            a: partial(seconds, partial(MAGPIE(alpha=a, tol=0, **settings).fit, scan))
+            for a in ("auto", 0.01)
+        }
         rows.append(f"{name} | {ratio(*interleaved(fits, 5).values()):.2f}")
     return table("Fit | Relative cost", rows)

@@ -24,7 +24,9 @@ print(np.mean(history["time"]), peak * 1024 / 1e9, history["misfit"][-1])
 def write_scan(path: Path) -> None:
     truth = np.tile(datasets.photo_object((PERIOD * STEP,) * 2), (2, 2))
     probe = 0.25 * datasets.zone_plate(roughness=0.5)
-    tile = datasets.simulate(truth, probe, STEP * np.indices((PERIOD, PERIOD)).reshape(2, -1).T, noise=1)
+    tile = datasets.simulate(
+        truth, probe, STEP * np.indices((PERIOD, PERIOD)).reshape(2, -1).T, noise=1
+    )
     frames = tile.frames.astype(np.uint16).reshape(PERIOD, PERIOD, 128, 128)
     with h5py.File(path, "w") as file:
         file["positions"], file["probe"] = STEP * np.indices((SIDE, SIDE)).reshape(2, -1).T, probe
@@ -38,9 +40,14 @@ def streaming() -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         write_scan(path := Path(folder) / "scan.h5")
         gigabytes = path.stat().st_size / 1e9
-        runs = interleaved({lazy: lambda lazy=lazy: python("-c", FIT, path, lazy) for lazy in (True, False)}, 2)
+        runs = interleaved(
+            {lazy: lambda lazy=lazy: python("-c", FIT, path, lazy) for lazy in (True, False)}, 2
+        )
     rows = [
-        f"{name} | {np.median(r[:, 0]):.1f} | {ratio(r[:, 0], runs[False][:, 0]):.2f} | {r[:, 1].max():.2f} | {r[0, 2]:.4f}"
+        f"{name} | {np.median(r[:, 0]):.1f} | {ratio(r[:, 0], runs[False][:, 0]):.2f} | "
+        f"{r[:, 1].max():.2f} | {r[0, 2]:.4f}"
         for name, r in (("streamed", runs[True]), ("in memory", runs[False]))
     ]
-    return table(f"{gigabytes:.2f} GB | Seconds per epoch | Relative | Peak resident GB | Misfit", rows)
+    return table(
+        f"{gigabytes:.2f} GB | Seconds per epoch | Relative | Peak resident GB | Misfit", rows
+    )

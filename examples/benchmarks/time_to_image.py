@@ -28,7 +28,10 @@ PAPER_OURS = [
     ("magpie", {"alpha": 0.01, "momentum": 0.8}),
 ]
 STAR_PEERS = [
-    *(("PtyLab", {"engine": "ePIE", "betaObject": b, "betaProbe": p}) for b, p in ((0.25, 0.25), (0.5, 0.1), (1, 0.1))),
+    *(
+        ("PtyLab", {"engine": "ePIE", "betaObject": b, "betaProbe": p})
+        for b, p in ((0.25, 0.25), (0.5, 0.1), (1, 0.1))
+    ),
     ("PtyLab", {"engine": "rPIE", "alphaObject": 1, "betaProbe": 0.1}),
     ("PtyLab", {"engine": "mPIE"}),
     ("ptychi", {"engine": "LSQML", "batch": 16}),
@@ -42,7 +45,13 @@ def label(entry: Entry) -> str:
 
 
 def race(
-    scan: Scan, entries: list[Entry], epochs: int, measure: Callable, goal: float | None, figure: Path, **shared: bool
+    scan: Scan,
+    entries: list[Entry],
+    epochs: int,
+    measure: Callable,
+    goal: float | None,
+    figure: Path,
+    **shared: bool,
 ) -> list[str]:
     """Survey all entries, then time ours and the fastest peer to the goal, interleaved.
 
@@ -56,8 +65,14 @@ def race(
         curves[label(entry)] = (run, *run(epochs, measure))
     others = [name for name in curves if not name.startswith("magpie")]
     goal = goal or min(np.nanmin(curves[name][2]) for name in others or list(curves)[:1])
-    needed = {name: int(np.argmax(v <= goal)) + 1 for name, (_, _, v) in curves.items() if (v <= goal).any()}
-    rivals = sorted(set(others) & set(needed), key=lambda name: curves[name][1][needed[name] - 1])[:1]
+    needed = {
+        name: int(np.argmax(v <= goal)) + 1
+        for name, (_, _, v) in curves.items()
+        if (v <= goal).any()
+    }
+    rivals = sorted(set(others) & set(needed), key=lambda name: curves[name][1][needed[name] - 1])[
+        :1
+    ]
     finalists = [name for name in needed if name in rivals or name not in others]
     times = interleaved({n: lambda n=n: curves[n][0](needed[n])[0][-1] for n in finalists}, 7)
 
@@ -65,14 +80,24 @@ def race(
     rows = []
     for name, (_, clock, values) in curves.items():
         ax.loglog(clock, values, "--" if name in others else "-", label=name)
-        time = f"{np.median(times.get(name, clock[needed[name] - 1])):.3f}" if name in needed else ""
+        time = (
+            f"{np.median(times.get(name, clock[needed[name] - 1])):.3f}" if name in needed else ""
+        )
         gain = f"{ratio(times[rivals[0]], times[name]):.1f}" if rivals and name in times else ""
-        rows.append(f"{name} | {np.nanmin(values):.4g} | {needed.get(name, 'never')} | {time} | {gain}")
+        rows.append(
+            f"{name} | {np.nanmin(values):.4g} | {needed.get(name, 'never')} | {time} | {gain}"
+        )
     ax.axhline(goal, color="gray", linewidth=0.5)
-    ax.set(xlabel="Seconds, one thread", ylabel=measure.__name__.capitalize(), ylim=(0.6 * goal, 5 * goal))
+    ax.set(
+        xlabel="Seconds, one thread",
+        ylabel=measure.__name__.capitalize(),
+        ylim=(0.6 * goal, 5 * goal),
+    )
     ax.figure.legend(loc="outside right upper", fontsize=8)
     ax.figure.savefig(figure, dpi=90)
-    return table(f"Solver | Lowest in {epochs} epochs | Epochs to {goal:.4g} | Seconds | Speed-up", rows)
+    return table(
+        f"Solver | Lowest in {epochs} epochs | Epochs to {goal:.4g} | Seconds | Speed-up", rows
+    )
 
 
 def paper(output: Path) -> list[str]:
@@ -82,7 +107,10 @@ def paper(output: Path) -> list[str]:
     def error(image: np.ndarray, _: np.ndarray) -> float:
         return magnitude_error(image, truth)
 
-    return [f"Inputs: {source}.", *race(scan, PAPER_PEERS + PAPER_OURS, 300, error, None, output / "paper.png")]
+    return [
+        f"Inputs: {source}.",
+        *race(scan, PAPER_PEERS + PAPER_OURS, 300, error, None, output / "paper.png"),
+    ]
 
 
 def star(output: Path) -> list[str]:
@@ -94,6 +122,8 @@ def star(output: Path) -> list[str]:
 
     def misfit(image: np.ndarray, probe: np.ndarray) -> float:
         windows = np.lib.stride_tricks.sliding_window_view(image, scan.frame_shape)[rows, columns]
-        return np.sum((np.abs(scipy.fft.fft2(probe * windows)) - amplitudes) ** 2) / scan.frames.sum()
+        return (
+            np.sum((np.abs(scipy.fft.fft2(probe * windows)) - amplitudes) ** 2) / scan.frames.sum()
+        )
 
     return race(scan, STAR_PEERS + STAR_OURS, 20, misfit, 0.0140, output / "star.png", blind=True)

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, move, to_host
+from .._arrays import Array, HostArray, move, namespace, to_host
 from ..physics.probe_refinement import ProbeSums, step_probe
 from ..physics.propagation import power_gain, transfer_function
 from ..scan import Scan
@@ -124,7 +123,7 @@ class Engine(ABC):
                 self._step_probe(task, sums, count)
         if task.rule is not None and not task.refines_probe:
             task.object = self.team.blend(task.object)
-        table = to_host(array_namespace(*rows).concat(rows)).astype(np.float64)
+        table = to_host(namespace(rows[0]).concat(rows)).astype(np.float64)
         table = table[np.argsort(np.concatenate(frames))]
         return self._measures(table, exact=task.rule is None), table
 

@@ -6,13 +6,12 @@ from typing import Any
 
 import array_api_extra as xpx
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, abs2, divide, move, real_dtype, zeros
+from .._arrays import Array, HostArray, abs2, move, namespace, real_dtype, tiny, zeros
 from ..multigrid import Level, build_levels, v_cycle
 from ..physics.position_refinement import position_terms
 from ..physics.probe_refinement import ProbeSums
-from ..physics.projection import descent, intensity, project
+from ..physics.projection import descent, intensity, project, squared_norms
 from ..physics.propagation import back_propagate, fft2, ifft2, propagate, shift_ramps
 from ..physics.windows import Windows, has_scatter
 from ..scan import Scan
@@ -29,7 +28,7 @@ def frames_per_batch(probe: Array, canvas_shape: tuple[int, int], memory_budget:
     pixels = WAVES_PER_FRAME * math.prod(probe.shape)
     if not has_scatter(probe):
         pixels += 2 * math.prod(canvas_shape)
-    return max(1, memory_budget // (pixels * array_namespace(probe).finfo(probe.dtype).bits // 4))
+    return max(1, memory_budget // (pixels * namespace(probe).finfo(probe.dtype).bits // 4))
 
 
 class Illumination:
@@ -49,11 +48,11 @@ class Illumination:
         """A near-field detector moves with the probe, so `transfer` must undo the shift."""
         if transfer is None or self.ramps is None:
             return transfer
-        return transfer * array_namespace(transfer).conj(self.ramps)
+        return transfer * namespace(transfer).conj(self.ramps)
 
     def sum_unshifted(self, waves: Array) -> Array:
         """The sum over the batch, in the probe's own frame."""
-        xp = array_namespace(waves)
+        xp = namespace(waves)
         if self.ramps is None:
             return xp.sum(waves, axis=0)
         return ifft2(xp.sum(fft2(waves) * xp.conj(self.ramps), axis=0))
@@ -75,7 +74,7 @@ def model_frames(
     for lit in _illuminations(probe, placement, canvas, memory_budget):
         exit_wave = lit.probes * lit.windows.gather(canvas)[:, None, ...]
         frames.append(intensity(propagate(exit_wave, lit.to_detector(transfer))))
-    return array_namespace(canvas).concat(frames)
+    return namespace(canvas).concat(frames)
 
 
 def total_light(
@@ -95,7 +94,7 @@ class PortableEngine(Engine):
         self, scan: Scan, like: Array, team: Team, memory_budget: int, batch_size: int | None
     ) -> None:
         super().__init__(scan, like, team, memory_budget)
-        self._xp = array_namespace(like)
+        self._xp = namespace(like)
         self._memory_budget = memory_budget
         self._batch_size = None if batch_size == 1 else batch_size
         self._levels_of: Any = None
@@ -133,26 +132,27 @@ class PortableEngine(Engine):
         lit = Illumination(task.probe, task.placement, frames, task.object)
         z = lit.windows.gather(task.object)
         transfer = lit.to_detector(self.transfer)
-        wave = propagate(lit.probes * z[:, None, ...], transfer)
         amplitude = xp.take(block.amplitudes, move(batch, z), axis=0)
         phase = None if task.phases is None else xp.take(task.phases, move(frames, z), axis=0)
-        correction, misfit, phase = project(wave, amplitude, phase)
+        # One name for the successive waves, so that each frees the one before.
+        wave = propagate(lit.probes * z[:, None, ...], transfer)
+        wave, misfit, phase = project(wave, amplitude, phase)
+        wave = back_propagate(wave, transfer)  # now R - Q z
         if phase is not None:
             task.phases = _put_rows(task.phases, frames, phase)
-        wave_error = back_propagate(correction, transfer)
-        g = descent(lit.probes, wave_error)
-        columns, sums = [misfit, xp.sum(abs2(g), axis=(1, 2))], None
+        g = descent(lit.probes, wave)
+        columns, sums = [misfit, squared_norms(g)], None
 
         if task.rule is not None:
             levels = self._levels(task, lit)
             if task.rule.refine_positions:
                 columns += position_terms(z, g, levels[0].intensity)
             if task.rule.refine_probe:
-                pull = lit.sum_unshifted(xp.conj(z)[:, None, ...] * wave_error)
+                pull = lit.sum_unshifted(xp.conj(z)[:, None, ...] * wave)
                 sums = ProbeSums(pull, xp.sum(abs2(z), axis=0))
             update = v_cycle(g, levels)
             if self._batch_size is not None:
-                update = update * self._shares(task.object, lit.windows, levels[0])
+                update *= self._shares(task.object, lit.windows, levels[0])
             task.object = lit.windows.add(task.object, update)
         elif task.descent is not None:
             task.descent = lit.windows.add(task.descent, g)
@@ -178,14 +178,14 @@ class PortableEngine(Engine):
         self._scratch = windows.add(self._scratch, weight)
         total = windows.gather(self._scratch)
         self._scratch = windows.clear(self._scratch)
-        return divide(weight, total)
+        return weight / (total + tiny(total))
 
 
 def _put_rows(stack: Array, rows: HostArray, values: Array) -> Array:
     """``stack[rows] = values``, which the standard does not have."""
     if has_scatter(stack):
         return xpx.at(stack)[move(rows, stack)].set(values)
-    xp = array_namespace(stack)
+    xp = namespace(stack)
     source = np.arange(stack.shape[0])
     source[rows] = stack.shape[0] + np.arange(len(rows))
     return xp.take(xp.concat([stack, values]), move(source, stack), axis=0)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import array_api_extra as xpx
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
-from .._arrays import Array, HostArray, is_foreign, move, real_dtype
+from .._arrays import Array, HostArray, is_foreign, move, namespace, real_dtype
 from ..physics.projection import to_amplitude
 from ..scan import Scan
 
@@ -26,7 +26,7 @@ class FrameStream:
 
     def __init__(self, scan: Scan, like: Array, memory_budget: int) -> None:
         self._scan, self._like = scan, like
-        self._double = real_dtype(like) == array_namespace(like).float64
+        self._double = real_dtype(like) == namespace(like).float64
         frame_bytes = scan.shape[1] * scan.shape[2] * (8 if self._double else 4)
         self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
         in_place = not scan._is_lazy and is_foreign(scan.frames) == is_foreign(like)
@@ -64,7 +64,7 @@ class FrameStream:
     def _load(self, frames: HostArray) -> Array:
         amplitudes, start = None, 0
         for counts, valid in self._scan._read(frames, double=self._double):
-            xp = array_namespace(counts)
+            xp = namespace(counts)
             piece = to_amplitude(counts, valid)
             if self._scan._is_centered:
                 piece = xp.fft.ifftshift(piece, axes=(1, 2))

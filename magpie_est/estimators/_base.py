@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from array_api_compat import array_namespace
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm.auto import tqdm
 
-from .._arrays import Array, copy, move
+from .._arrays import Array, copy, move, namespace
 from ..engines import DEFAULT_MEMORY_BUDGET, Engine, Measures, Pass, Team, make_engine
 from ..engines.portable import model_frames
 from ..physics.propagation import transfer_function
@@ -93,7 +92,7 @@ class Retriever(BaseEstimator, ABC):
             transfer = move(transfer, task.probe, task.probe.dtype)
         budget = int(self.memory_budget)
         frames = model_frames(task.object, task.probe, task.placement, transfer, budget)
-        xp = array_namespace(frames)
+        xp = namespace(frames)
         if scan._is_centered:
             frames = xp.fft.fftshift(frames, axes=(1, 2))
         return xp.reshape(frames, (*frame_axes(data), *scan.frame_shape))

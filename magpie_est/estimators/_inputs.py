@@ -6,10 +6,10 @@ from typing import Any
 
 import joblib
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 from joblib.parallel import get_active_backend
 
-from .._arrays import Array, copy, move
+from .._arrays import Array, copy, move, namespace
 from ..multigrid import max_levels
 from ..scan import DataWarning, Scan
 from ..scan._canvas import Canvas, raster_positions
@@ -48,13 +48,13 @@ def frame_axes(data: Any) -> tuple[int, ...]:
 
 def as_modes(probe: Array) -> Array:
     """A private copy of shape (modes, h, w)."""
-    return array_namespace(probe).reshape(copy(probe), (-1, *probe.shape[-2:]))
+    return namespace(probe).reshape(copy(probe), (-1, *probe.shape[-2:]))
 
 
 def first_object(init: Any, whole: Canvas, part: Canvas, probe: Array) -> Array:
     """This process's `part` of the starting object."""
     if init is None:
-        return array_namespace(probe).ones(part.shape, dtype=probe.dtype, device=device(probe))
+        return namespace(probe).ones(part.shape, dtype=probe.dtype, device=device(probe))
     init = as_finite_complex("init", init)
     check_together("init", init, "probe", probe)
     if tuple(init.shape) != whole.shape:

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, abs2, move, to_host
+from .._arrays import Array, abs2, move, namespace, to_host
 from ..engines import Engine, SweepRule, Team
 from ..engines.team import make_team
 from ..multigrid import build_levels, format_levels, rpie_regularization
@@ -32,7 +31,7 @@ def _check_regularization(value: Any, light: Array) -> Array:
         raise ValueError(
             f"regularization must be real, of shape {tuple(light.shape)}; got {u.shape}."
         )
-    xp = array_namespace(light)
+    xp = namespace(light)
     u = xp.broadcast_to(move(u, light, light.dtype), light.shape)
     # A formula such as ePIE's may round to just below zero at the brightest pixel.
     if not bool(xp.all(xp.isfinite(u) & (u >= -1e-5 * light))):
@@ -104,7 +103,7 @@ class RPIE(Retriever):
             state.probe = probe_refinement.with_modes(state.probe, int(self.n_probe_modes or 1))
             state.phases = None
         if self.refine_probe and state.probe_power is None:
-            xp = array_namespace(state.object)
+            xp = namespace(state.object)
             own = np.array([float(xp.mean(abs2(state.object)))])
             transmission = float(team.sum(own)[0]) / team.size or 1.0
             state.probe = _scaled_to_data(state.probe, scan, team.statistics(share), transmission)

@@ -127,7 +127,9 @@ def _check_marks(cells: list[tuple[int, str]]) -> None:
     commas, points = ([(n, cell) for n, cell in cells if mark in cell] for mark in ",.")
     marked = commas or points
     # Points with three decimals in every cell are just a fixed format.
-    unclear = all(COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in marked) and len(points) < len(cells)
+    unclear = all(COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in marked) and len(points) < len(
+        cells
+    )
     if (commas and points) or (marked and unclear):
         raise FileError(
             f"line {marked[0][0]} has {marked[0][1]!r}, which may mark decimals or thousands. Save "

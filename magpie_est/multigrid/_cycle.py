@@ -9,9 +9,7 @@ gives its finite limit instead of 0/0.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from array_api_compat import array_namespace
-
-from .._arrays import Array, tiny
+from .._arrays import Array, namespace, tiny
 from ._transfer import prolong, restrict
 from ._weights import regularization_weight
 
@@ -33,7 +31,7 @@ class Level(NamedTuple):
 
 def rpie_regularization(intensity: Array, alpha: float) -> Array:
     """rPIE's ``u = alpha (max |Q|^2 - |Q|^2)``, from ``intensity = |Q|^2``."""
-    return alpha * (array_namespace(intensity).max(intensity) - intensity)
+    return alpha * (namespace(intensity).max(intensity) - intensity)
 
 
 def build_levels(
@@ -81,10 +79,15 @@ def v_cycle(descent: Array, levels: Sequence[Level]) -> Array:
     array of shape (..., h, w)
     """
     level, *coarser = levels
-    if coarser:
-        correction = prolong(v_cycle(level.restrict(descent), coarser), descent.shape)
-        descent = descent + level.regularization * correction
-    return descent * (1 / (level.regularization + level.intensity + tiny(descent)))
+    step = 1 / (level.regularization + level.intensity + tiny(descent))
+    if not coarser:
+        return descent * step
+    # (descent + u * correction) * step, in place to spare a batch its temporaries.
+    update = prolong(v_cycle(level.restrict(descent), coarser), descent.shape)
+    update *= level.regularization
+    update += descent
+    update *= step
+    return update
 
 
 def format_levels(levels: Sequence[Level]) -> str:
@@ -92,7 +95,7 @@ def format_levels(levels: Sequence[Level]) -> str:
 
     `carried` is ``u / (u + |Q|^2)``: how much of the coarser correction a pixel keeps.
     """
-    xp = array_namespace(levels[0].intensity)
+    xp = namespace(levels[0].intensity)
     sizes = [level.intensity.shape[-2] * level.intensity.shape[-1] for level in levels]
     lines = ["level         grid  pixels  mean W_u  carried"]
     for index, (intensity, u, coherence) in enumerate(levels):

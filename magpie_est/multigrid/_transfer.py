@@ -1,8 +1,6 @@
 """Moving arrays between grids (section 2.2)."""
 
-from array_api_compat import array_namespace
-
-from .._arrays import Array, zeros
+from .._arrays import Array, namespace, zeros
 
 
 def restrict(fine: Array) -> Array:
@@ -16,7 +14,7 @@ def restrict(fine: Array) -> Array:
     >>> restrict(np.ones((2, 3)))
     array([[1. , 0.5]])
     """
-    xp = array_namespace(fine)
+    xp = namespace(fine)
     if fine.shape[-2] % 2:
         fine = xp.concat([fine, zeros((*fine.shape[:-2], 1, fine.shape[-1]), fine)], axis=-2)
     rows = fine[..., 0::2, :] + fine[..., 1::2, :]
@@ -30,7 +28,7 @@ def prolong(coarse: Array, shape: tuple[int, ...] | None = None) -> Array:
 
     `shape`, that of the fine grid, is needed only where a side of it is odd.
     """
-    xp = array_namespace(coarse)
+    xp = namespace(coarse)
     *batch, height, width = coarse.shape
     columns = xp.reshape(xp.stack([coarse, coarse], axis=-1), (*batch, height, 2 * width))
     fine = xp.reshape(xp.stack([columns, columns], axis=-2), (*batch, 2 * height, 2 * width))

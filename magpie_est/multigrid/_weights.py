@@ -1,8 +1,6 @@
 """The weights that carry a frame's surrogate problem to the coarse grid (section 4.1)."""
 
-from array_api_compat import array_namespace
-
-from .._arrays import Array, abs2, divide
+from .._arrays import Array, abs2, divide, namespace
 from ._transfer import prolong, restrict
 
 
@@ -17,7 +15,7 @@ def object_weight(probe: Array) -> Array:
 
 def wave_weight(probe: Array) -> Array:
     """``W_R = (I_H^h Q_H) W_z / Q``, with ``Q`` cancelled so that its zeros do no harm."""
-    xp = array_namespace(probe)
+    xp = namespace(probe)
     return divide(prolong(restrict(probe), probe.shape) * xp.conj(probe), _bin_intensity(probe))
 
 

@@ -1,9 +1,8 @@
 """Refining positions by a Gauss-Newton step per frame."""
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, abs2
+from .._arrays import Array, HostArray, abs2, namespace
 
 STEP = 2.0  # the data see only the modulus, which is half of the curvature computed here
 MAX_MOVE = 0.5  # pixels per epoch
@@ -12,7 +11,7 @@ DAMPING = 0.05
 
 def position_terms(windows: Array, descent: Array, intensity: Array) -> list[Array]:
     """Per frame: the pull along rows and along columns, then the curvature along each."""
-    xp = array_namespace(windows)
+    xp = namespace(windows)
     slopes = (
         0.5 * (windows[:, 2:, 1:-1] - windows[:, :-2, 1:-1]),
         0.5 * (windows[:, 1:-1, 2:] - windows[:, 1:-1, :-2]),

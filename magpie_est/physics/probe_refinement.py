@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
-from .._arrays import Array, abs2, divide, real_dtype, tiny, zeros
+from .._arrays import Array, abs2, divide, namespace, real_dtype, tiny, zeros
 from .projection import intensity
 
 STEP_PER_FRAME = 0.1
@@ -32,20 +32,20 @@ class ProbeSums(NamedTuple):
 
 def step_probe(probe: Array, sums: ProbeSums, n_frames: int) -> Array:
     """A damped least-squares step: rPIE with the roles of probe and object exchanged."""
-    xp = array_namespace(probe)
+    xp = namespace(probe)
     damped = (1 - DAMPING) * sums.curvature + (DAMPING * xp.max(sums.curvature) + tiny(probe))
     return probe + sums.descent * (min(MAX_STEP, STEP_PER_FRAME * n_frames) / damped)
 
 
 def power(probe: Array) -> Array:
-    return array_namespace(probe).sum(abs2(probe))
+    return namespace(probe).sum(abs2(probe))
 
 
 def orthogonalize(probe: Array) -> Array:
     """The same mixed state as orthogonal modes, strongest first."""
     if probe.shape[0] == 1:
         return probe
-    xp = array_namespace(probe)
+    xp = namespace(probe)
     flat = xp.reshape(probe, (probe.shape[0], -1))
     _, vectors = xp.linalg.eigh(flat @ xp.conj(flat).T)
     vectors = xp.flip(vectors, axis=1)
@@ -56,7 +56,7 @@ def orthogonalize(probe: Array) -> Array:
 
 
 def _coordinates(probe: Array) -> tuple[Array, Array]:
-    xp = array_namespace(probe)
+    xp = namespace(probe)
     rows, columns = (
         xp.arange(n, dtype=real_dtype(probe), device=device(probe)) for n in probe.shape[-2:]
     )
@@ -65,14 +65,14 @@ def _coordinates(probe: Array) -> tuple[Array, Array]:
 
 def centroid(probe: Array) -> Array:
     """The (row, column) of the light's centre."""
-    xp = array_namespace(probe)
+    xp = namespace(probe)
     light = intensity(probe)
     return xp.stack([xp.sum(light * axis) for axis in _coordinates(probe)]) / xp.sum(light)
 
 
 def with_modes(probe: Array, n_modes: int) -> Array:
     """Keep the strongest `n_modes`, or add weak ones: the first mode times low-order waves."""
-    xp = array_namespace(probe)
+    xp = namespace(probe)
     if n_modes <= probe.shape[0]:
         return orthogonalize(probe)[:n_modes, ...]
     main, centre = probe[:1, ...], centroid(probe)

@@ -7,15 +7,14 @@ negative at masked pixels, so that a mask needs no array of its own.
 from typing import NamedTuple
 
 import array_api_extra as xpx
-from array_api_compat import array_namespace
 
-from .._arrays import Array, abs2, tiny, zeros
+from .._arrays import Array, abs2, namespace, real_dtype, tiny, zeros
 
 MASKED = -1.0
 
 
 def sum_modes(x: Array) -> Array:
-    return x[..., 0, :, :] if x.shape[-3] == 1 else array_namespace(x).sum(x, axis=-3)
+    return x[..., 0, :, :] if x.shape[-3] == 1 else namespace(x).sum(x, axis=-3)
 
 
 def intensity(wave: Array) -> Array:
@@ -25,7 +24,7 @@ def intensity(wave: Array) -> Array:
 
 def to_amplitude(counts: Array, valid: Array | None) -> Array:
     """``sqrt(d)``, with negative counts clipped and masked pixels marked."""
-    xp = array_namespace(counts)
+    xp = namespace(counts)
     amplitude = xp.sqrt(xp.maximum(counts, zeros((), counts)))
     return amplitude if valid is None else xp.where(valid, amplitude, MASKED)
 
@@ -46,21 +45,24 @@ def project(wave: Array, amplitude: Array, phase: Array | None = None) -> Projec
 
     Where the wave vanishes it takes phase 0, or the recycled `phase` of section 3.
     """
-    xp = array_namespace(wave)
-    power = intensity(wave)
-    magnitude = xp.sqrt(power)
-    excess = xp.where(amplitude < 0, 0.0, amplitude - magnitude)
-    dark = power < tiny(power)
-    direction = wave * (1 / xp.where(dark, 1.0, magnitude))[:, None, ...]
+    xp = namespace(wave)
+    # A nudge far below rounding gives a zero its phase, in fewer passes than selecting would.
     fallback = zero_phase((wave.shape[1], 1, 1), wave) if phase is None else phase
-    direction = xp.where(dark[:, None, ...], fallback, direction)
-    return Projection(
-        direction * excess[:, None, ...],
-        xp.sum(excess * excess, axis=(-2, -1)),
-        None if phase is None else direction,
-    )
+    wave = wave + 2 * tiny(wave) ** 0.5 * fallback
+    magnitude = xp.sqrt(intensity(wave))
+    excess = xp.where(amplitude < 0, 0.0, amplitude - magnitude)
+    phase = None if phase is None else wave / magnitude[:, None, ...]
+    wave *= (excess / magnitude)[:, None, ...]
+    return Projection(wave, squared_norms(excess), phase)
+
+
+def squared_norms(frames: Array) -> Array:
+    """One for each of (frames, h, w)."""
+    xp = namespace(frames)
+    flat = xp.reshape(frames, (frames.shape[0], -1))
+    return xp.sum(flat * flat if flat.dtype == real_dtype(flat) else abs2(flat), axis=1)
 
 
 def descent(probe: Array, wave_error: Array) -> Array:
     """The negative gradient ``conj(Q) (R - Q z)`` of a frame's residual, summed over modes."""
-    return sum_modes(array_namespace(probe).conj(probe) * wave_error)
+    return sum_modes(namespace(probe).conj(probe) * wave_error)

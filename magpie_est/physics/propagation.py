@@ -3,18 +3,17 @@
 import math
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, Shape, move
+from .._arrays import Array, HostArray, Shape, move, namespace
 from ..scan import Geometry
 
 
 def fft2(x: Array) -> Array:
-    return array_namespace(x).fft.fftn(x, axes=(-2, -1))
+    return namespace(x).fft.fftn(x, axes=(-2, -1))
 
 
 def ifft2(x: Array) -> Array:
-    return array_namespace(x).fft.ifftn(x, axes=(-2, -1))
+    return namespace(x).fft.ifftn(x, axes=(-2, -1))
 
 
 def fresnel_transfer(shape: Shape, pixel_size: tuple[float, float], spread: float) -> HostArray:
@@ -41,7 +40,7 @@ def back_propagate(wave: Array, transfer: Array | None) -> Array:
     """The inverse of `propagate`."""
     if transfer is None:
         return ifft2(wave)
-    return ifft2(array_namespace(wave).conj(transfer) * fft2(wave))
+    return ifft2(namespace(wave).conj(transfer) * fft2(wave))
 
 
 def power_gain(shape: Shape, *, near_field: bool) -> int:
@@ -51,7 +50,7 @@ def power_gain(shape: Shape, *, near_field: bool) -> int:
 
 def shift_ramps(shifts: Array, like: Array) -> Array:
     """Spectral factors (B, 1, h, w) that move waves such as `like` by `shifts` (B, 2)."""
-    xp = array_namespace(like)
+    xp = namespace(like)
 
     def along(axis: int) -> Array:
         # From the host, because CuPy's fftfreq takes no device.

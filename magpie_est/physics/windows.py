@@ -5,9 +5,9 @@ from functools import cached_property
 import array_api_compat as compat
 import array_api_extra as xpx
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
-from .._arrays import Array, HostArray, Shape, move, real_dtype
+from .._arrays import Array, HostArray, Shape, move, namespace, real_dtype
 
 
 def has_scatter(x: Array) -> bool:
@@ -20,7 +20,7 @@ class Windows:
 
     def __init__(self, corners: HostArray, shape: Shape, canvas: Array) -> None:
         self.shape = shape
-        self._xp, self._device = array_namespace(canvas), device(canvas)
+        self._xp, self._device = namespace(canvas), device(canvas)
         self._width = canvas.shape[1]
         self._first, self._last = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
         self._corners = move(corners, canvas)
@@ -34,9 +34,20 @@ class Windows:
         columns = self._corners[:, 1:] + self._range(0, self.shape[1])
         return self._xp.reshape((rows * self._width)[:, :, None] + columns[:, None, :], (-1,))
 
+    @cached_property
+    def _offsets(self) -> Array:
+        return self._corners[:, 0] * self._width + self._corners[:, 1]
+
+    def _every_window(self, tensor: Array) -> Array:
+        """A view with a window at each offset. PyTorch indexes single pixels far more slowly."""
+        count = tensor.numel() - (self.shape[0] - 1) * self._width - (self.shape[1] - 1)
+        return tensor.as_strided((count, *self.shape), (1, self._width, 1))
+
     def gather(self, canvas: Array) -> Array:
         """The windows, of shape (B, h, w)."""
         xp = self._xp
+        if compat.is_torch_array(canvas):
+            return self._every_window(canvas)[self._offsets]
         return xp.reshape(xp.reshape(canvas, (-1,))[self._flat_index], (-1, *self.shape))
 
     def add(self, canvas: Array, patches: Array) -> Array:
@@ -45,10 +56,12 @@ class Windows:
         patches = xp.broadcast_to(patches, (self._corners.shape[0], *self.shape))
         if not has_scatter(canvas):
             return self._add_by_gathering(canvas, patches)
-        flat, values = xp.reshape(canvas, (-1,)), xp.reshape(patches, (-1,))
         if compat.is_torch_array(canvas):
-            flat.index_add_(0, self._flat_index, values)
-        elif compat.is_cupy_array(canvas) and flat.dtype.kind == "c":
+            # Along an inner axis PyTorch adds whole windows, and along the first single pixels.
+            self._every_window(canvas)[None].index_add_(1, self._offsets, patches[None])
+            return canvas
+        flat, values = xp.reshape(canvas, (-1,)), xp.reshape(patches, (-1,))
+        if compat.is_cupy_array(canvas) and flat.dtype.kind == "c":
             # CuPy's atomic add takes real numbers only.
             pairs = (xp.ascontiguousarray(x).view(real_dtype(x)) for x in (flat, values))
             target, source = (x.reshape(-1, 2) for x in pairs)
@@ -61,7 +74,10 @@ class Windows:
         """Zero a scratch canvas that holds nothing outside the windows."""
         if not has_scatter(canvas):
             return self._xp.zeros_like(canvas)
-        self._xp.reshape(canvas, (-1,))[self._flat_index] = 0
+        if compat.is_torch_array(canvas):
+            self._every_window(canvas)[self._offsets] = 0
+        else:
+            self._xp.reshape(canvas, (-1,))[self._flat_index] = 0
         return canvas
 
     def _add_by_gathering(self, canvas: Array, patches: Array) -> Array:

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import device
 
-from .._arrays import Array, HostArray, Shape, is_foreign, move, to_host
+from .._arrays import Array, HostArray, Shape, is_foreign, move, namespace, to_host
 from ._lazy import LazyFrames, is_stored
 
 
@@ -35,7 +35,7 @@ def as_numeric(name: str, value: Any) -> Array:
 
 def is_complex(x: Array) -> bool:
     if is_foreign(x):
-        return array_namespace(x).isdtype(x.dtype, "complex floating")
+        return namespace(x).isdtype(x.dtype, "complex floating")
     return np.dtype(x.dtype).kind == "c"
 
 
@@ -45,7 +45,7 @@ def check_together(name: str, array: Array, other_name: str, other: Array) -> No
         return
     if not (
         is_foreign(other)
-        and array_namespace(array) is array_namespace(other)
+        and namespace(array) is namespace(other)
         and device(array) == device(other)
     ):
         first, second = (
@@ -77,7 +77,7 @@ def check_frames(value: Any) -> Array:
         return LazyFrames.of(frames)
     if len(shape) == 3:
         return frames
-    return array_namespace(frames).reshape(frames, (math.prod(shape[:2]), *shape[2:]))
+    return namespace(frames).reshape(frames, (math.prod(shape[:2]), *shape[2:]))
 
 
 def check_positions(value: Any, n_frames: int) -> HostArray:
@@ -105,7 +105,7 @@ def check_positions(value: Any, n_frames: int) -> HostArray:
 def as_finite_complex(name: str, value: Any) -> Array:
     """A finite complex array, in double precision only if `value` is."""
     array = as_numeric(name, value)
-    xp = array_namespace(array)
+    xp = namespace(array)
     if is_foreign(array):
         double = array.dtype in (xp.float64, xp.complex128)
     else:
@@ -127,7 +127,7 @@ def check_probe(value: Any, window: Shape, frames: Array) -> Array:
             f"probe must have the frames' shape, {window} or (modes, {window[0]}, {window[1]}); "
             f"got {tuple(probe.shape)}. Crop or pad one to fit the other."
         )
-    if not bool(array_namespace(probe).any(probe != 0)):
+    if not bool(namespace(probe).any(probe != 0)):
         raise ValueError("probe is all zero. Pass a real one, or a guess from magpie_est.probes.")
     return probe
 
@@ -140,7 +140,7 @@ def check_valid(value: Any, frames: Array) -> Array:
     else:
         valid = as_numeric("valid", value)
         check_together("valid", valid, "frames", frames)
-        xp = array_namespace(valid)
+        xp = namespace(valid)
         if valid.dtype != xp.bool and not bool(xp.all((valid == 0) | (valid == 1))):
             raise ValueError(
                 "valid must be true or 1 at good pixels and false or 0 elsewhere. "

@@ -8,9 +8,8 @@ from typing import Any
 
 import array_api_compat.numpy
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, Shape, is_foreign, move, to_host
+from .._arrays import Array, HostArray, Shape, is_foreign, move, namespace, to_host
 from ._canvas import MAX_OBJECT_PIXELS, Canvas, choose_canvas
 from ._checks import DataWarning, check_frames, check_positions, check_probe, check_valid
 from ._geometry import Geometry
@@ -24,7 +23,7 @@ ORIENTATIONS = ("+y+x", "+y-x", "+x+y", "+x-y", "-y-x", "-y+x", "-x-y", "-x+y")
 
 def _take(stack: Array, indices: HostArray) -> Array:
     if is_foreign(stack):
-        return array_namespace(stack).take(stack, move(indices, stack), axis=0)
+        return namespace(stack).take(stack, move(indices, stack), axis=0)
     return stack[indices]
 
 
@@ -219,7 +218,7 @@ class Scan:
                 valid = valid.astype(bool) if isinstance(self.valid, LazyFrames) else valid
             if gaps is not None:
                 valid = gaps if valid is None else valid & gaps
-            xp = array_namespace(counts)
+            xp = namespace(counts)
             yield xp.astype(counts, xp.float64 if double else xp.float32, copy=False), valid
 
     def _patch(self, indices: HostArray) -> "Scan":

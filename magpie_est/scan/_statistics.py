@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, to_host
+from .._arrays import Array, HostArray, namespace, to_host
 
 PIXELS_PER_READ = 2**18  # keeps temporaries in the cache
 DC_MARGIN = 0.1
@@ -30,7 +29,7 @@ def summarise(pieces: Iterable[tuple[Array, Array | None]]) -> Statistics:
     """Gather statistics from (counts, valid) pieces, refusing non-finite valid pixels."""
     totals, frame_sum, n_valid, n_negative = [], 0.0, 0, 0
     for counts, valid in pieces:
-        xp = array_namespace(counts)
+        xp = namespace(counts)
         if valid is None:
             n_valid = n_valid + counts.shape[0]
         else:

@@ -3,9 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from array_api_compat import array_namespace
-
-from .._arrays import Array, zeros
+from .._arrays import Array, namespace, zeros
 from ..engines import Engine, Measures, Pass
 from .state import State
 
@@ -42,4 +40,4 @@ class Solver(ABC):
         task = Pass(z, state.probe, placement, state.phases, descent=zeros(z.shape, z))
         measures = self.engine.evaluate(task)
         state.phases = task.phases
-        return Point(z, measures, array_namespace(z).negative(task.descent))
+        return Point(z, measures, namespace(z).negative(task.descent))

@@ -1,9 +1,8 @@
 """The epoch of rPIE and MAGPIE (the paper's algorithms 1 and 4), with its optional extras."""
 
 import numpy as np
-from array_api_compat import array_namespace
 
-from .._arrays import Array, HostArray, copy, move, to_host
+from .._arrays import Array, HostArray, copy, move, namespace, to_host
 from ..engines import Engine, Measures, Pass, SweepRule
 from ..engines._engine import CURVATURE, PULL
 from ..physics.position_refinement import position_moves
@@ -60,7 +59,7 @@ class Sweeps(Solver):
     def _normalize_probe(self) -> None:
         """Undo fading and drifting, which the data cannot see if the object makes up for them."""
         state = self.state
-        xp = array_namespace(state.probe)
+        xp = namespace(state.probe)
         *centre, now = to_host(
             xp.concat([centroid(state.probe), power(state.probe)[None]])
         ).tolist()
@@ -89,7 +88,7 @@ class Sweeps(Solver):
 
 def _slide(image: Array, rows: int, columns: int) -> Array:
     """`image` moved by whole pixels, with its edge repeated."""
-    xp = array_namespace(image)
+    xp = namespace(image)
     for axis, shift in enumerate((rows, columns)):
         source = np.clip(np.arange(image.shape[axis]) - shift, 0, image.shape[axis] - 1)
         image = xp.take(image, move(source, image), axis=axis)

@@ -1,8 +1,6 @@
 """Exact minimisation of the global quadratic surrogate (section 3)."""
 
-from array_api_compat import array_namespace
-
-from .._arrays import Array, divide
+from .._arrays import Array, divide, namespace
 from ..engines import Engine, Measures
 from ._solver import Solver
 from .state import State
@@ -10,7 +8,7 @@ from .state import State
 
 def minimize_surrogate(z: Array, gradient: Array, light: Array) -> Array:
     """One Newton step, which is exact because the surrogate's Hessian is the diagonal `light`."""
-    xp = array_namespace(z)
+    xp = namespace(z)
     # Sub-pixel shifts leave rounding noise, not zeros, where the probe is dark.
     lit = light > float(10 * xp.finfo(light.dtype).eps) ** 2 * xp.max(light)
     return z - divide(gradient, xp.where(lit, light, 0.0))
