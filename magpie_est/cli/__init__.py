@@ -37,8 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         detail = (
             as_flags(str(error)) if expected else f"{error!r}. Run with --debug for a traceback."
         )
-        print(f"error: {detail}", file=sys.stderr, flush=True)
         if options.comm is not None:
-            options.comm.Abort(1)  # the other ranks may be waiting for this one
+            from ..engines.mpi import abort
+
+            abort(options.comm, f"error: {detail}")
+        print(f"error: {detail}", file=sys.stderr)
         return 1
     return 0

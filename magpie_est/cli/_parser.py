@@ -84,7 +84,7 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "incoherent modes (default: the probe's)",
     },
     "refine_positions": {**FLAG, "help": "correct the positions"},
-    "max_iter": {"type": int, "metavar": "N", "help": "the most epochs in all (default: 200)"},
+    "max_iter": {"type": int, "metavar": "N", "help": "the most epochs in all (default: 500)"},
     "tol": {**PAIR, "metavar": "T", "help": "0 runs every epoch (default: auto)"},
     "batch_size": {"type": int, "metavar": "N", "help": "overlapping minibatches, for a GPU"},
     "n_jobs": {"type": int, "metavar": "N", "help": "threads (default: all cores, up to 8)"},

@@ -24,7 +24,6 @@ DEFAULTS = {
     "alpha": "auto",
     "refine_probe": True,
     "momentum": 0.8,
-    "max_iter": 200,
     "random_state": 0,
 }
 MAX_THREADS = 8
@@ -119,8 +118,8 @@ def _report(
     misfit, flatten = model.history_["misfit"][-1], bool(options.remove_ramp)
     summary = f"alpha {model.alpha_:g}, {model.n_iter_} epochs, relative misfit {misfit:.4g}"
     say(summary)
-    if not model.converged_ and model.tol != 0:
-        message = "The misfit was still falling. To go on, use --resume with a larger --max-iter."
+    if not model.converged_ and model.tol != 0 and model.n_iter_ >= model.max_iter:
+        message = "The epochs ran out. To go on, use --resume with a larger --max-iter."
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
     figure = plot_summary(model, title=f"{options.file.name}: {summary}", remove_ramp=flatten)
     with writing(paths["png"], overwrite=True) as temporary:

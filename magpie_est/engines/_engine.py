@@ -54,6 +54,7 @@ class Pass:
     phases: Array | None = None
     rule: SweepRule | None = None
     descent: Array | None = None
+    probe_relaxation: float = 1.0
 
     @property
     def refines_probe(self) -> bool:
@@ -137,8 +138,9 @@ class Engine(ABC):
         probe, team = task.probe, self.team
         if sums is None:  # this rank has run out of frames before the others
             sums = ProbeSums.zero(probe)
+        count = int(team.sum(np.array([count]))[0])
         total = ProbeSums(team.sum(sums.descent), team.sum(sums.curvature))
-        task.probe = step_probe(probe, total, int(team.sum(np.array([count]))[0]))
+        task.probe = step_probe(probe, total, count, task.probe_relaxation)
         task.object = team.blend(task.object)
 
     def _measures(self, table: HostArray, *, exact: bool) -> Measures:

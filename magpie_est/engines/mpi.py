@@ -2,6 +2,7 @@
 
 import copy
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -31,6 +32,13 @@ def bisect(positions: HostArray, frames: HostArray, n_parts: int) -> list[HostAr
     return bisect(positions, frames[:cut], half) + bisect(positions, frames[cut:], n_parts - half)
 
 
+def abort(comm: Any, message: str) -> None:
+    """End every rank. The others may be waiting in a collective call, which nothing else ends."""
+    print(f"rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+    time.sleep(1)  # an abort drops any output that mpiexec has not passed on yet
+    comm.Abort(1)
+
+
 class MpiTeam(Team):
     """The ranks of an mpi4py communicator."""
 
@@ -48,10 +56,7 @@ class MpiTeam(Team):
         except Exception as error:
             if self.size == 1:
                 raise
-            # The other ranks may be waiting in a collective call, which only an abort ends.
-            message = f"rank {self.rank}: {type(error).__name__}: {error}"
-            print(message, file=sys.stderr, flush=True)
-            self.comm.Abort(1)
+            abort(self.comm, f"{type(error).__name__}: {error}")
 
     def share(self, scan: Scan) -> Scan:
         if len(scan) < self.size:

@@ -1,7 +1,6 @@
 """The fit loop, and everything else that the estimators have in common."""
 
 import math
-import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +8,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm.auto import tqdm
@@ -19,14 +17,13 @@ from ..engines import DEFAULT_MEMORY_BUDGET, Engine, Measures, Pass, Team, make_
 from ..engines.portable import model_frames
 from ..physics.propagation import transfer_function
 from ..scan import Scan
-from ..solvers import stopping
+from ..solvers import loop
 from ..solvers._solver import Solver
+from ..solvers.loop import HISTORY_KEYS
 from ..solvers.state import State
 from ._inputs import as_modes, as_scan, count_threads, draw_seed, first_object, frame_axes
 from ._parameters import check_parameters
 from ._reuse import continued_state, fitted_positions
-
-HISTORY_KEYS = (*Measures._fields, "time")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -71,7 +68,12 @@ class Retriever(BaseEstimator, ABC):
         Raises
         ------
         FloatingPointError
-            If the fit diverges.
+            If the fit overflows.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If `max_iter` ends the fit, or its misfit has risen.
         """
         team = self._make_team(comm)
         with team.failing_together():
@@ -133,6 +135,8 @@ class Retriever(BaseEstimator, ABC):
 
     def _first_probe(self, scan: Scan, share: Scan, team: Team) -> Array:
         """The probe to start from, of shape (h, w) or (modes, h, w)."""
+        if scan.probe is None and self.warm_start and self.__sklearn_is_fitted__():
+            return self.probe_
         if scan.probe is None:
             raise ValueError(
                 "There is no probe. Pass one to fit or to Scan, or let RPIE or MAGPIE find one "
@@ -165,52 +169,32 @@ class Retriever(BaseEstimator, ABC):
     def _iterate(self, solver: Solver) -> None:
         state, team = solver.state, solver.engine.team
         history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
-        converged = stopped = False
-        quiet = not self.verbose or team.rank > 0
-        with tqdm(
-            total=self.max_iter, desc=type(self).__name__, unit="epoch", disable=quiet
-        ) as bar:
-            for remaining in reversed(range(self.max_iter)):
-                start = time.perf_counter()
-                with np.errstate(all="ignore"):
-                    measures = self._finite(solver.step(), state)
-                    state.epoch += 1
-                    state.misfits.append(measures.misfit)
-                    converged, measures = stopping.check(solver, measures, self.tol)
-                for key, value in zip(
-                    HISTORY_KEYS, (*measures, time.perf_counter() - start), strict=True
-                ):
-                    history[key].append(value)
-                bar.set_postfix_str(f"misfit {measures.misfit:.4g}", refresh=False)
+        stopped, quiet = False, not self.verbose or team.rank > 0
+        with tqdm(total=self.max_iter, unit="epoch", disable=quiet) as bar:
+            for _ in range(self.max_iter):
+                converged = loop.run_epoch(solver, self.tol, history)
+                bar.set_postfix_str(f"misfit {history['misfit'][-1]:.4g}", refresh=False)
                 bar.update()
                 if self.callback is not None:
                     self._publish(state.share(Team(), state.canvas), history, converged, team)
                     stopped = team.any(bool(self.callback(self)))
-                if converged or stopped or not remaining:
+                if converged or stopped:
                     break
-        measures = self._finite(measures if measures.exact else solver.measure(), state)
-        for key, value in measures._asdict().items():
-            history[key][-1] = value
+        loop.make_last_epoch_exact(solver, history)
+
+        problem = None
+        if loop.has_got_worse(state.misfits):
+            rise = f"{state.misfits[0]:.3g} to {state.misfits[-1]:.3g}"
+            problem, converged = f"diverged: its misfit rose from {rise}. {loop.CURE}", False
+        elif not (converged or stopped or self.tol == 0):
+            problem = (
+                f"did not converge in max_iter={self.max_iter} epochs. Allow more, or set tol=0."
+            )
         self._publish(state.whole(team), history, converged, Team())
-        if not (converged or stopped) and self.tol != 0 and team.rank == 0:
-            warnings.warn(
-                f"{type(self).__name__} did not converge in max_iter={self.max_iter} epochs. "
-                "Raise max_iter, or set tol=0 to run a fixed number.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+        if problem and team.rank == 0:
+            warnings.warn(f"{type(self).__name__} {problem}", ConvergenceWarning, stacklevel=3)
 
-    def _finite(self, measures: Measures, state: State) -> Measures:
-        if not math.isfinite(measures.residual):
-            raise FloatingPointError(
-                f"{type(self).__name__} diverged by epoch {state.epoch + 1}. Raise alpha, lower "
-                "momentum, and check that the scales of probe and init suit the frames."
-            )
-        return measures
-
-    def _publish(
-        self, state: State, history: dict[str, list[Any]], converged: bool, team: Team
-    ) -> None:
+    def _publish(self, state: State, history: loop.History, converged: bool, team: Team) -> None:
         """Set the fitted attributes. During an MPI fit they cover this rank's part."""
         self._state, self._team = state, team
         flat = state.flat_probe and state.probe.shape[0] == 1

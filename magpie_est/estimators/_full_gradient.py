@@ -6,7 +6,6 @@ from typing import Any
 from .._arrays import Array
 from ..engines import Engine
 from ..engines.portable import total_light
-from ..physics.projection import zero_phase
 from ..solvers.lbfgs import LBFGS
 from ..solvers.mgopt import MultigridOptimization
 from ..solvers.state import State
@@ -61,10 +60,7 @@ class SurrogateMM(Retriever):
     recycle_phase: bool = True
 
     def _solver(self, engine: Engine, state: State) -> MajorizeMinimize:
-        if not self.recycle_phase:
-            state.phases = None
-        elif state.phases is None:
-            state.phases = zero_phase((len(state.positions), *state.probe.shape), state.probe)
+        state.set_recycling(bool(self.recycle_phase))
         return MajorizeMinimize(engine, state, _light(self, engine, state))
 
 

@@ -73,8 +73,8 @@ PARAMETERS = {
     "momentum": Parameter(
         "float in [0, 1)",
         lambda x: _number(x) and 0 <= x < 1,
-        "Extrapolation between epochs, restarted when the misfit rises. 0 is the paper's "
-        "algorithm; 0.8 needs about a quarter of its epochs.",
+        "Extrapolation of the object and a refined probe between epochs, restarted when the "
+        "misfit rises. 0 is the paper's algorithm; 0.8 needs about a quarter of its epochs.",
     ),
     "refine_probe": Parameter(
         "bool",

@@ -12,7 +12,7 @@ from ..engines import Engine, SweepRule, Team
 from ..engines.team import make_team
 from ..multigrid import build_levels, format_levels, rpie_regularization
 from ..physics import probe_refinement
-from ..physics.projection import intensity, zero_phase
+from ..physics.projection import intensity
 from ..probes import _scaled_to_data
 from ..scan import Scan
 from ..scan._checks import as_numeric, check_together, is_complex
@@ -37,6 +37,15 @@ def _check_regularization(value: Any, light: Array) -> Array:
     if not bool(xp.all(xp.isfinite(u) & (u >= -1e-5 * light))):
         raise ValueError("regularization must be finite and not negative.")
     return u
+
+
+def _scale_probe(state: State, share: Scan, team: Team) -> None:
+    """Scale the probe to the data, and note the power and the centre to hold it to."""
+    own = np.array([float(namespace(state.object).mean(abs2(state.object)))])
+    transmission = float(team.sum(own)[0]) / team.size or 1.0
+    state.probe = _scaled_to_data(state.probe, share, team.statistics(share), transmission)
+    state.probe_power = float(probe_refinement.power(state.probe))
+    state.probe_centre = to_host(probe_refinement.centroid(state.probe))
 
 
 @documented
@@ -85,39 +94,33 @@ class RPIE(Retriever):
         return super()._engine(scan, probe, team, batch_size=self.batch_size)
 
     def _first_probe(self, scan: Scan, share: Scan, team: Team) -> Array:
-        if scan.probe is not None or not self.refine_probe:
+        continues = self.warm_start and self.__sklearn_is_fitted__()
+        if scan.probe is not None or continues or not self.refine_probe:
             return super()._first_probe(scan, share, team)
-        if self.warm_start and self.__sklearn_is_fitted__():
-            return self.probe_
         return team.first(guess_probe(self, share) if team.rank == 0 else None)
 
     def _start(self, scan: Scan, share: Scan, team: Team) -> State:
         state = super()._start(scan, share, team)
-        n_modes = state.probe.shape[0]
-        if self.n_probe_modes not in (None, n_modes):
-            if not self.refine_probe:
-                raise ValueError(
-                    f"n_probe_modes={self.n_probe_modes}, but the fixed probe has {n_modes}. "
-                    "Set refine_probe=True, or leave n_probe_modes at None."
-                )
-            state.probe = probe_refinement.with_modes(state.probe, int(self.n_probe_modes or 1))
-            state.phases = None
+        self._set_modes(state)
         if self.refine_probe and state.probe_power is None:
-            xp = namespace(state.object)
-            own = np.array([float(xp.mean(abs2(state.object)))])
-            transmission = float(team.sum(own)[0]) / team.size or 1.0
-            state.probe = _scaled_to_data(state.probe, scan, team.statistics(share), transmission)
-            state.probe_power = float(probe_refinement.power(state.probe))
-            state.probe_centre = to_host(probe_refinement.centroid(state.probe))
-        if not self.recycle_phase:
-            state.phases = None
-        elif state.phases is None:
-            state.phases = zero_phase((len(share), *state.probe.shape), state.probe)
+            _scale_probe(state, share, team)
+        state.set_recycling(bool(self.recycle_phase))
         if self.alpha != "auto":
             state.alpha = float(self.alpha)
         elif state.alpha is None:
             state.alpha = team.first(choose_alpha(self, share, state) if team.rank == 0 else None)
         return state
+
+    def _set_modes(self, state: State) -> None:
+        if self.n_probe_modes is None or self.n_probe_modes == (own := state.probe.shape[0]):
+            return
+        if not self.refine_probe:
+            raise ValueError(
+                f"n_probe_modes={self.n_probe_modes}, but the fixed probe has {own}. "
+                "Set refine_probe=True, or leave n_probe_modes at None."
+            )
+        state.probe = probe_refinement.with_modes(state.probe, int(self.n_probe_modes))
+        state.phases = state.previous_probe = None
 
     def _rule(self, state: State) -> SweepRule:
         regularization: Callable[[Array], Array] = partial(

@@ -64,7 +64,7 @@ def continued_state(state: State, scan: Scan, probe: Array, total_counts: float)
             else move(x if type(x) is type(probe) else to_host(x), probe, probe.dtype)
         )
 
-    names = ("object", "probe", "previous", "phases", "steps", "gradient_changes")
+    names = ("object", "probe", "previous", "previous_probe", "phases", "steps", "gradient_changes")
     arrays = {name: moved(getattr(state, name)) for name in names}
     state = replace(state, dc=scan.dc, geometry=scan.geometry, **arrays)
     same = is_same_data(state, scan, total_counts)
@@ -80,6 +80,7 @@ def continued_state(state: State, scan: Scan, probe: Array, total_counts: float)
         total_counts=total_counts,
         phases=None,
         previous=None,
+        previous_probe=None,
         momentum_age=0,
         misfits=[],
         steps=[],

@@ -11,10 +11,10 @@ import numpy as np
 from .. import __version__, estimators
 from .._arrays import to_host
 from ..engines import Team
-from ..estimators._base import HISTORY_KEYS
 from ..physics.projection import intensity
 from ..scan import Geometry
 from ..scan._canvas import Canvas
+from ..solvers.loop import HISTORY_KEYS
 from ..solvers.state import State
 from ._files import FileError, StrPath, check_writable, reading, writing
 
@@ -27,6 +27,7 @@ ARRAYS = {
     "positions": "positions",
     "given_positions": "state/given_positions",
     "previous": "state/previous",
+    "previous_probe": "state/previous_probe",
     "phases": "state/phases",
     "probe_centre": "state/probe_centre",
 }

@@ -30,29 +30,42 @@ class ProbeSums(NamedTuple):
         return ProbeSums(self.descent + other.descent, self.curvature + other.curvature)
 
 
-def step_probe(probe: Array, sums: ProbeSums, n_frames: int) -> Array:
+def relaxation(epoch: int) -> float:
+    """Longer steps while the probe is far off and noise does not matter yet. They stay below 2."""
+    return 1 + 1.2 * 0.5 ** (epoch / 3)
+
+
+def step_probe(probe: Array, sums: ProbeSums, n_frames: int, relaxation: float) -> Array:
     """A damped least-squares step: rPIE with the roles of probe and object exchanged."""
     xp = namespace(probe)
     damped = (1 - DAMPING) * sums.curvature + (DAMPING * xp.max(sums.curvature) + tiny(probe))
-    return probe + sums.descent * (min(MAX_STEP, STEP_PER_FRAME * n_frames) / damped)
+    return probe + sums.descent * (relaxation * min(MAX_STEP, STEP_PER_FRAME * n_frames) / damped)
 
 
 def power(probe: Array) -> Array:
     return namespace(probe).sum(abs2(probe))
 
 
-def orthogonalize(probe: Array) -> Array:
-    """The same mixed state as orthogonal modes, strongest first."""
-    if probe.shape[0] == 1:
-        return probe
+def orthogonal_mixing(probe: Array) -> Array:
+    """The unitary matrix that makes the modes orthogonal, strongest first."""
     xp = namespace(probe)
     flat = xp.reshape(probe, (probe.shape[0], -1))
     _, vectors = xp.linalg.eigh(flat @ xp.conj(flat).T)
     vectors = xp.flip(vectors, axis=1)
     # Libraries choose an eigenvector's phase differently, so make the diagonal real.
     diagonal = xp.linalg.diagonal(vectors)
-    vectors = vectors * divide(xp.conj(diagonal), xp.abs(diagonal), fill=1.0)
-    return xp.reshape(xp.conj(vectors).T @ flat, probe.shape)
+    return xp.conj(vectors * divide(xp.conj(diagonal), xp.abs(diagonal), fill=1.0)).T
+
+
+def mix(mixing: Array, waves: Array) -> Array:
+    """Recombine the modes of (..., modes, h, w)."""
+    xp = namespace(waves)
+    return xp.reshape(mixing @ xp.reshape(waves, (*waves.shape[:-2], -1)), waves.shape)
+
+
+def orthogonalize(probe: Array) -> Array:
+    """The same mixed state as orthogonal modes."""
+    return mix(orthogonal_mixing(probe), probe)
 
 
 def _coordinates(probe: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ from .._arrays import Array, HostArray, copy, move, namespace, to_host
 from ..engines import Engine, Measures, Pass, SweepRule
 from ..engines._engine import CURVATURE, PULL
 from ..physics.position_refinement import position_moves
-from ..physics.probe_refinement import centroid, orthogonalize, power
+from ..physics.probe_refinement import centroid, mix, orthogonal_mixing, power, relaxation
 from ._solver import Solver
+from .momentum import extrapolate
 from .state import State
 
 MAX_PROBE_DRIFT = 1 / 32  # of the frame's size
@@ -24,37 +25,32 @@ class Sweeps(Solver):
 
     def step(self) -> Measures:
         state, rule = self.state, self.rule
-        self._extrapolate()
+        extrapolate(state, self.momentum, probe_too=rule.refine_probe)
         if rule.refine_probe and state.epoch > 0:
             self._normalize_probe()
         task = Pass(
             state.object, state.probe, self.engine.place(state.positions), state.phases, rule
         )
+        task.probe_relaxation = relaxation(state.epoch)
         measures, table = self.engine.run(task, state.rng())
         state.object, state.probe, state.phases = task.object, task.probe, task.phases
-        if rule.refine_probe and state.phases is None and np.isfinite(measures.misfit):
-            state.probe = orthogonalize(state.probe)
+        if not np.isfinite(measures.misfit):
+            return measures
+        if rule.refine_probe and state.probe.shape[0] > 1:
+            self._orthogonalize()
         if rule.refine_positions and state.epoch >= FIRST_POSITION_EPOCH:
             self._move_positions(table)
         return measures
 
-    def _extrapolate(self) -> None:
-        """Nesterov's momentum between epochs, restarted whenever the misfit rises."""
+    def _orthogonalize(self) -> None:
+        """Mix the modes, and with them all that is remembered per mode."""
         state = self.state
-        if self.momentum == 0:
-            state.previous, state.momentum_age = None, 0
-            return
-        if len(state.misfits) > 1 and state.misfits[-1] > state.misfits[-2]:
-            state.momentum_age = 1
-        age, state.momentum_age = state.momentum_age, state.momentum_age + 1
-        current, previous = state.object, state.previous
-        if previous is None or age < 2:
-            state.previous = copy(current)
-            return
-        previous -= current  # in place, to keep to two copies of the object
-        previous *= -min(self.momentum, (age - 1) / (age + 2))
-        previous += current
-        state.object, state.previous = previous, current
+        mixing = orthogonal_mixing(state.probe)
+        state.probe = mix(mixing, state.probe)
+        if state.previous_probe is not None:
+            state.previous_probe = mix(mixing, state.previous_probe)
+        if state.phases is not None:
+            state.phases = mix(mixing, state.phases)
 
     def _normalize_probe(self) -> None:
         """Undo fading and drifting, which the data cannot see if the object makes up for them."""
@@ -63,11 +59,15 @@ class Sweeps(Solver):
         *centre, now = to_host(
             xp.concat([centroid(state.probe), power(state.probe)[None]])
         ).tolist()
+        if not 0 < now < np.inf:
+            return  # the sweep that follows reports the divergence
         scale = (state.probe_power / now) ** 0.5
         state.probe = state.probe * scale
         state.object *= 1 / scale
         if state.previous is not None:
             state.previous *= 1 / scale
+        if state.previous_probe is not None:
+            state.previous_probe = state.previous_probe * scale
         drift = np.array(centre) - np.asarray(state.probe_centre)
         limit = np.maximum(MAX_PROBE_DRIFT * np.array(self.engine.window), 1)
         # In the near field the frames pin the probe down.
@@ -75,7 +75,7 @@ class Sweeps(Solver):
             rows, columns = (-round(x) for x in drift)
             state.probe = xp.roll(state.probe, (rows, columns), axis=(1, 2))
             state.object = _slide(state.object, rows, columns)
-            state.previous = None
+            state.previous = state.previous_probe = None
 
     def _move_positions(self, table: HostArray) -> None:
         state, team = self.state, self.engine.team

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import Array, HostArray, copy
 from ..engines import Team
+from ..physics.projection import zero_phase
 from ..scan import Geometry
 from ..scan._canvas import Canvas
 
@@ -23,7 +24,7 @@ class State:
     flat_probe: bool  # whether the probe came without an axis of modes
     total_counts: float = 0.0  # with `given_positions`, tells whether a warm start has new data
     epoch: int = 0
-    alpha: float | None = None  # the one that alpha="auto" chose
+    alpha: float | None = None  # as given, or as alpha="auto" chose it
     phases: Array | None = None  # recycled phase factors, (N, modes, h, w)
 
     # A refined probe is held to this power and this centre.
@@ -32,6 +33,7 @@ class State:
 
     # Momentum: the iterate before this one, and the epochs since the last restart.
     previous: Array | None = None
+    previous_probe: Array | None = None
     momentum_age: int = 0
 
     # Stopping: each epoch's own misfit, and the exact criterion over a sweep's estimate of it.
@@ -45,6 +47,12 @@ class State:
     def rng(self) -> np.random.Generator:
         """This epoch's randomness, which depends on no earlier draw."""
         return np.random.default_rng([self.seed, self.epoch])
+
+    def set_recycling(self, recycle: bool) -> None:
+        if not recycle:
+            self.phases = None
+        elif self.phases is None:
+            self.phases = zero_phase((len(self.positions), *self.probe.shape), self.probe)
 
     def share(self, team: Team, part: Canvas) -> "State":
         """A copy of this process's part, safe to update in place."""

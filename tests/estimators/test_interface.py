@@ -204,3 +204,10 @@ def test_a_fitted_magpie_prints_its_levels():
         "2",
         "1",
     ]
+
+
+def test_a_fit_that_gets_worse_says_so():
+    scan, truth = small_scan(noise=50)
+    with pytest.warns(ConvergenceWarning, match="diverged: its misfit rose"):
+        model = MAGPIE(alpha=1e-6, init=truth, random_state=0).fit(scan)
+    assert not model.converged_
