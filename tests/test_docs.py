@@ -22,7 +22,9 @@ def examples(page):
         if language == "python":
             yield code
         else:
-            yield from map(shlex.split, re.findall(r"^magpie ((?:info|reconstruct) .*)", code, re.M))
+            yield from map(
+                shlex.split, re.findall(r"^magpie ((?:info|reconstruct) .*)", code, re.M)
+            )
 
 
 def lay_out_a_readers_files(folder):
@@ -32,9 +34,15 @@ def lay_out_a_readers_files(folder):
     np.savez("scan.npz", data=frames, positions=scan.positions, probe=scan.probe)
     np.save("frames.npy", frames)
     np.savetxt("positions.csv", np.c_[x, y], delimiter=",", header="x (m),y (m)")
-    writers.hdf5(folder / "beamline.h5", {"entry/images": frames, "entry/sample_x": x * 1e6, "entry/sample_y": y * 1e6})
+    writers.hdf5(
+        folder / "beamline.h5",
+        {"entry/images": frames, "entry/sample_x": x * 1e6, "entry/sample_y": y * 1e6},
+    )
     near, _ = small_scan(noise=0.01, geometry=NEAR_FIELD)
-    for name, source, pixel, pitch in (("scan", scan, 20e-9, 1e-10 / 20e-9 / 32), ("near", near, near.geometry.pixel_size[0], 5e-5)):
+    for name, source, pixel, pitch in (
+        ("scan", scan, 20e-9, 1e-10 / 20e-9 / 32),
+        ("near", near, near.geometry.pixel_size[0], 5e-5),
+    ):
         items = {
             f"{writers.D}/data": frames if source is scan else source.frames,
             writers.TRANSLATION: np.pad(source.positions[:, ::-1] * pixel, [(0, 0), (0, 1)]),
@@ -66,7 +74,11 @@ def test_every_statement_of_the_paper_maps_to_its_test():
     named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "mathematics.md").read_text()))
 
     def defined(*files):
-        return {name for file in files for name in re.findall(r"def (test_\w+)", (ROOT / "tests" / file).read_text())}
+        return {
+            name
+            for file in files
+            for name in re.findall(r"def (test_\w+)", (ROOT / "tests" / file).read_text())
+        }
 
     properties = defined("multigrid/test_lemmas.py", "solvers/test_propositions.py")
     assert properties <= named <= properties | defined("physics/test_operators.py")
@@ -74,6 +86,10 @@ def test_every_statement_of_the_paper_maps_to_its_test():
 
 def test_the_paper_script_says_which_inputs_it_used(tmp_path, monkeypatch):
     monkeypatch.setenv("MAGPIE_DATA", str(tmp_path / "absent"))
-    done = run_python(ROOT / "examples/paper/reproduce.py", "--quick", "--only", "levels", "-o", tmp_path)
+    done = run_python(
+        ROOT / "examples/paper/reproduce.py", "--quick", "--only", "levels", "-o", tmp_path
+    )
     assert done.returncode == 0 and "Inputs: built-in" in done.stdout, done.stderr
-    assert "MAGPIE_7" in (tmp_path / "table.md").read_text() and len(list(tmp_path.glob("*.png"))) == 2
+    assert (
+        "MAGPIE_7" in (tmp_path / "table.md").read_text() and len(list(tmp_path.glob("*.png"))) == 2
+    )

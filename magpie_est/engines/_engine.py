@@ -16,6 +16,9 @@ from ..scan._canvas import Canvas, Placement
 from .stream import Block, FrameStream
 from .team import Team
 
+# Ranks that refine one probe must not let their parts of the object drift apart for long.
+PROBE_STEPS_PER_BLEND = 6
+
 # Columns of the table that a pass fills, a row per frame.
 MISFIT, GRADIENT_SQUARED, PULL, CURVATURE, N_COLUMNS = 0, 1, slice(2, 4), slice(4, 6), 6
 
@@ -112,7 +115,9 @@ class Engine(ABC):
             self._weighed_probe = task.probe
         frames, rows = [], []
         jobs = self._jobs(task, rng)
-        for job in self.team.in_step(jobs) if task.refines_probe else jobs:
+        for step, job in enumerate(
+            self.team.in_step(jobs) if task.refines_probe else jobs, start=1
+        ):
             sums, count = None, 0
             if job is not None:
                 block, group = job
@@ -122,7 +127,9 @@ class Engine(ABC):
                 count = len(frames[-1])
             if task.refines_probe:
                 self._step_probe(task, sums, count)
-        if task.rule is not None and not task.refines_probe:
+                if step % PROBE_STEPS_PER_BLEND == 0:
+                    task.object = self.team.blend(task.object)
+        if task.rule is not None:
             task.object = self.team.blend(task.object)
         table = to_host(namespace(rows[0]).concat(rows)).astype(np.float64)
         table = table[np.argsort(np.concatenate(frames))]
@@ -141,7 +148,6 @@ class Engine(ABC):
         count = int(team.sum(np.array([count]))[0])
         total = ProbeSums(team.sum(sums.descent), team.sum(sums.curvature))
         task.probe = step_probe(probe, total, count, task.probe_relaxation)
-        task.object = team.blend(task.object)
 
     def _measures(self, table: HostArray, *, exact: bool) -> Measures:
         own = np.array([table[:, MISFIT].sum(), np.sqrt(table[:, GRADIENT_SQUARED]).sum()])

@@ -122,6 +122,18 @@ def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
             _write(model, state, temporary)
 
 
+def _check_shapes(fields: dict[str, Any]) -> None:
+    """Compiled code trusts these, so a file must not be able to lie about them."""
+    image, probe, n_frames = fields["object"].shape, fields["probe"].shape, len(fields["positions"])
+    expected = {"previous": image, "previous_probe": probe, "phases": (n_frames, *probe)}
+    expected |= {"positions": (n_frames, 2), "given_positions": (n_frames, 2)}
+    wrong = [
+        n for n, shape in expected.items() if fields[n] is not None and fields[n].shape != shape
+    ]
+    if wrong or (len(image), len(probe)) != (2, 3):
+        raise FileError("its arrays do not fit together. It is damaged; fit again.")
+
+
 def load_result(path: StrPath) -> Any:
     """Read what `save_result`, a `Checkpoint` or ``magpie reconstruct`` wrote.
 
@@ -159,14 +171,7 @@ def load_result(path: StrPath) -> Any:
         }
         fields = {field: array(name) for field, name in ARRAYS.items()}
         fields |= {name: list(array(f"state/{name}")) for name in LISTS}
-        if not (
-            fields["object"].ndim == 2
-            and fields["probe"].ndim == 3
-            and fields["positions"].shape
-            == fields["given_positions"].shape
-            == (len(fields["positions"]), 2)
-        ):
-            raise FileError("its arrays do not fit together. It is damaged; fit again.")
+        _check_shapes(fields)
         top, left = file.attrs["origin"].tolist()
         canvas = Canvas((top, left), fields["object"].shape)
         state = State(

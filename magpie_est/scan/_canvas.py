@@ -61,7 +61,9 @@ class Canvas:
         A refined position that has moved past the edge keeps the excess in its shift.
         """
         relative = positions - self.origin
-        corners = np.clip(nearest_pixel(relative), 0, np.subtract(self.shape, window))
+        corners = np.clip(
+            nearest_pixel(np.nan_to_num(relative)), 0, np.subtract(self.shape, window)
+        )
         shifts = relative - corners
         whole = np.abs(shifts).max() < WHOLE_PIXEL_TOLERANCE
         return Placement(np.ascontiguousarray(corners, dtype=np.int64), None if whole else shifts)

@@ -86,6 +86,14 @@ def test_a_newer_format_is_refused(tmp_path):
         load_result(tmp_path / "r.h5")
 
 
+def test_arrays_that_do_not_fit_together_are_refused(tmp_path):
+    save_result(MAGPIE(**SHORT).fit(SCAN), tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5", "a") as file:
+        file["state/phases"] = np.ones((1, 1, 2, 2), np.complex64)
+    with pytest.raises(ValueError, match="do not fit together"):
+        load_result(tmp_path / "r.h5")
+
+
 def test_nothing_is_lost_by_saving(tmp_path, monkeypatch):
     model, path = MAGPIE(**SHORT).fit(SCAN), tmp_path / "r.h5"
     save_result(model, path)
