@@ -1,10 +1,10 @@
-"""Every check of the project. Each session installs what it needs; `nox` runs the first four."""
+"""Every check of the project. Each session installs what it needs; `nox` runs the first three."""
 
 import re
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests", "docs"]
+nox.options.sessions = ["lint", "types", "tests"]
 PROJECT = nox.project.load_toml("pyproject.toml")
 PYTEST = ("pytest", "-n", "auto", "--dist", "worksteal")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -33,7 +33,14 @@ def types(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run the tests on NumPy and array-api-strict, with MPI, Dask, Zarr and FFTW."""
     session.install("-e", ".", *groups("test", "optional"))
-    session.run(*PYTEST, *session.posargs, env=ONE_THREAD)
+    session.run(*PYTEST, "-m", "not slow", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def slow(session: nox.Session) -> None:
+    """Run the long reconstructions of the public data, and print their figures."""
+    session.install("-e", ".", *groups("test"))
+    session.run(*PYTEST, "-m", "slow", "-rPfEs", *session.posargs, env=ONE_THREAD)
 
 
 @nox.session
@@ -48,7 +55,7 @@ def oldest(session: nox.Session) -> None:
     """Run the tests on the oldest dependencies that pyproject.toml admits, without the extras."""
     pins = [re.sub(">=", "==", requirement) for requirement in PROJECT["project"]["dependencies"]]
     session.install("-e", ".", *pins, *groups("test"))
-    session.run(*PYTEST, *session.posargs, env=ONE_THREAD)
+    session.run(*PYTEST, "-m", "not slow", *session.posargs, env=ONE_THREAD)
 
 
 @nox.session

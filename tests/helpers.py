@@ -5,6 +5,7 @@ import sys
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytest
 from array_api_compat import array_namespace, device
 
 from magpie_est import Geometry, Scan, datasets
@@ -30,6 +31,11 @@ class Backend(NamedTuple):
     def owns(self, x):
         own = self.array(np.zeros(1))
         return array_namespace(x) is array_namespace(own) and device(x) == device(own)
+
+
+def slow(*values):
+    """Cases of a parametrised test that only `nox -s slow` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def rebuilt(scan, **changes):

@@ -87,7 +87,7 @@ def test_every_statement_of_the_paper_maps_to_its_test():
 def test_the_paper_script_says_which_inputs_it_used(tmp_path, monkeypatch):
     monkeypatch.setenv("MAGPIE_DATA", str(tmp_path / "absent"))
     done = run_python(
-        ROOT / "examples/paper/reproduce.py", "--quick", "--only", "levels", "-o", tmp_path
+        ROOT / "examples/paper/reproduce.py", "--epochs=4", "--only=levels", "-o", tmp_path
     )
     assert done.returncode == 0 and "Inputs: built-in" in done.stdout, done.stderr
     assert (

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import (
     GridSearchCV,
@@ -21,20 +22,21 @@ GRID = {"alpha": [100, 0.3]}
 FOLDS = KFold(3, shuffle=True, random_state=0)
 
 
-def check_stock_tools(scan, n_jobs):
+def check_stock_tools(scan, n_jobs, **parameters):
+    model = clone(MODEL).set_params(**parameters)
     options = {"cv": FOLDS, "n_jobs": n_jobs, "error_score": "raise"}
     halving = {"resource": "max_iter", "min_resources": 4, "max_resources": 8, "factor": 2}
     for search in (
-        GridSearchCV(MODEL, GRID, **options),
-        RandomizedSearchCV(MODEL, GRID, n_iter=2, **options),
-        HalvingGridSearchCV(MODEL, GRID, **halving, **options),
+        GridSearchCV(model, GRID, **options),
+        RandomizedSearchCV(model, GRID, n_iter=2, **options),
+        HalvingGridSearchCV(model, GRID, **halving, **options),
     ):
         assert search.fit(scan).best_params_["alpha"] == 0.3
         assert search.predict(scan).shape == scan.shape
     _, curve = validation_curve(
-        MODEL, scan, None, param_name="alpha", param_range=[0.01], **options
+        model, scan, None, param_name="alpha", param_range=[0.01], **options
     )
-    np.testing.assert_allclose(cross_val_score(MODEL, scan, **options), curve[0], rtol=1e-5)
+    np.testing.assert_allclose(cross_val_score(model, scan, **options), curve[0], rtol=1e-5)
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2])
@@ -50,7 +52,7 @@ from tests.helpers import Backend
 from tests.test_model_selection import SCAN, check_stock_tools
 sklearn.set_config(array_api_dispatch=True)
 check_stock_tools(SCAN, 2)
-check_stock_tools(Backend(strict, strict.Device("device1")).scan(SCAN[:6]), None)
+check_stock_tools(Backend(strict, strict.Device("device1")).scan(SCAN[:6]), None, batch_size=6)
 """
     done = run_python("-c", script, cwd=pytestconfig.rootpath)
     assert done.returncode == 0, done.stderr

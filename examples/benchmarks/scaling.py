@@ -110,16 +110,13 @@ def startup() -> list[str]:
     with tempfile.TemporaryDirectory() as cache:
         run = partial(python, "-c", NUMBA_CACHE_DIR=cache)
         first = seconds(partial(run, TO_FIRST_EPOCH.format(None)))
-        later = np.median(
-            [
-                seconds(partial(run, TO_FIRST_EPOCH.format("lambda _: os._exit(0)")))
-                for _ in range(5)
-            ]
-        )
-    return table(
-        "Process | Seconds",
-        [f"A whole first fit | {first:.1f}", f"Later, to the end of epoch 1 | {later:.1f}"],
-    )
+        scripts = {
+            "Later, to the end of epoch 1": TO_FIRST_EPOCH.format("lambda _: os._exit(0)"),
+            "Importing scikit-learn and Numba alone": "import os, numba, sklearn.base; os._exit(0)",
+        }
+        later = interleaved({n: partial(seconds, partial(run, s)) for n, s in scripts.items()}, 9)
+    rows = [f"{name} | {np.median(times):.1f}" for name, times in later.items()]
+    return table("Process | Seconds", [f"A whole first fit | {first:.1f}", *rows])
 
 
 def auto_alpha() -> list[str]:

@@ -1,6 +1,6 @@
 """Run the paper's section 5, and write its curves, its reconstructions and one table.
 
-python examples/paper/reproduce.py [--quick] [--only levels] [-o output/paper]
+python examples/paper/reproduce.py [--quick | --epochs N] [--only levels] [-o output/paper]
 """
 
 import argparse
@@ -57,13 +57,16 @@ def plot_images(case: Case, runs: dict[str, Run], truth: np.ndarray) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="100 epochs in place of 3000")
+    parser.add_argument("--epochs", type=int, default=3000, help="the budget of every run")
+    parser.add_argument(
+        "--quick", dest="epochs", action="store_const", const=100, help="a budget of 100 epochs"
+    )
     parser.add_argument("--only", choices=EXPERIMENTS, help="run one experiment")
     parser.add_argument("-o", "--output", type=Path, default=Path("output/paper"))
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", ConvergenceWarning)
-    budget = 100 if options.quick else 3000
+    budget = options.epochs
 
     source = (
         "the authors'" if PAPER_INPUTS.is_dir() else "built-in (MAGPIE_DATA has no paper_inputs)"

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from magpie_est import MAGPIE, Scan, _arrays, datasets
 from magpie_est.engines import portable, schedule
 from magpie_est.metrics import magnitude_error
-from tests.helpers import assert_close, small_probe, small_scan
+from tests.helpers import assert_close, slow, small_probe, small_scan
 from tests.strategies import generators, shapes
 
 
@@ -58,7 +58,7 @@ def test_a_minibatch_averages_where_it_overlaps(xp):
     )
 
 
-@pytest.mark.parametrize("overlap_ratio", [0.5, 0.75])
+@pytest.mark.parametrize("overlap_ratio", [0.5, *slow(0.75)])
 def test_minibatches_cost_little_accuracy(paper_problem, overlap_ratio):
     scan, truth = paper_problem(overlap=overlap_ratio)
     alpha = {0.5: 0.01, 0.75: 0.04}[overlap_ratio]

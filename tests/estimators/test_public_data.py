@@ -8,6 +8,7 @@ from magpie_est import MAGPIE, RPIE, find_orientation, load_result
 from magpie_est.cli import main
 from magpie_est.metrics import magnitude_error
 from magpie_est.scan._scan import ORIENTATIONS
+from tests.helpers import slow
 
 ALPHAS = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]
 # Epochs to tol and the error there for rPIE, then MAGPIE, from an independent implementation.
@@ -37,7 +38,7 @@ def true_error(scan, truth, alpha):
     return magnitude_error(model.reconstruction_, truth)
 
 
-@pytest.mark.parametrize("row", range(len(REFERENCE)))
+@pytest.mark.parametrize("row", [0, *slow(*range(1, len(REFERENCE)))])
 def test_the_reference_table(paper_problem, row):
     problem, alpha, tol, *expected = REFERENCE[row]
     for estimator, (epochs, error) in zip((RPIE, MAGPIE), expected, strict=True):
@@ -46,6 +47,7 @@ def test_the_reference_table(paper_problem, row):
         assert ours[1] == pytest.approx(error, rel=0.08 if row else 0.05)
 
 
+@pytest.mark.slow
 def test_momentum_needs_a_third_of_the_epochs(paper_problem):
     plain, fast = (
         mean_of_three_seeds(paper_problem, REFERENCE[0][0], MAGPIE(tol=1e-4, momentum=m))
@@ -55,7 +57,7 @@ def test_momentum_needs_a_third_of_the_epochs(paper_problem):
 
 
 @pytest.mark.filterwarnings("ignore:Assuming a raster")
-@pytest.mark.parametrize("scale", [1, 1e3])
+@pytest.mark.parametrize("scale", [*slow(1), 1e3])
 def test_the_headline_call(paper_problem, scale):
     scan, truth = paper_problem()
     model = MAGPIE(levels=7, alpha=0.01, random_state=0).fit(
@@ -66,6 +68,7 @@ def test_the_headline_call(paper_problem, scale):
     assert model.converged_ and error <= 46
 
 
+@pytest.mark.slow
 def test_a_stock_grid_search_finds_alpha(paper_problem):
     scan, truth = paper_problem()
     folds = KFold(5, shuffle=True, random_state=0)
@@ -78,6 +81,7 @@ def test_a_stock_grid_search_finds_alpha(paper_problem):
     assert errors[search.best_index_] <= 1.15 * min(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.05, 2])
 def test_auto_alpha(paper_problem, noise):
     auto, *grid = (true_error(*paper_problem(noise=noise), alpha) for alpha in ["auto", *ALPHAS])
@@ -89,8 +93,12 @@ def test_auto_alpha(paper_problem, noise):
     ("parameters", "limit"),
     [
         ({"alpha": 1, "max_iter": 20}, 0.0145),
-        ({"alpha": "auto", "max_iter": 20}, 0.0145),
-        ({"alpha": 1, "max_iter": 30, "n_probe_modes": 3, "refine_positions": True}, 0.0100),
+        pytest.param({"alpha": "auto", "max_iter": 20}, 0.0145, marks=pytest.mark.slow),
+        pytest.param(
+            {"alpha": 1, "max_iter": 30, "n_probe_modes": 3, "refine_positions": True},
+            0.0100,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_star(star, parameters, limit):
@@ -99,6 +107,7 @@ def test_the_star(star, parameters, limit):
     assert misfit <= limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "flags", "limit"),
     [
@@ -112,6 +121,7 @@ def test_one_command(data_folder, tmp_path, pattern, flags, limit):
     assert load_result(tmp_path / "out.h5").history_["misfit"][-1] <= limit
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("orientation", ORIENTATIONS)
 def test_every_orientation_of_the_star_is_recovered(star, orientation):

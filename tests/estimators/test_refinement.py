@@ -138,9 +138,8 @@ def test_auto_alpha_is_near_the_best(noise):
 
 def test_auto_alpha_and_a_guessed_probe_work_on_any_device(xp):
     scan = xp.scan(small_scan((12, 12), (3, 3), noise=1)[0].with_probe(None))
-    auto = MAGPIE(**FIT | {"alpha": "auto"}, refine_probe=True, max_iter=2).fit(scan)
+    settings = FIT | {"refine_probe": True, "max_iter": 2, "batch_size": 9, "levels": 1}
+    auto = MAGPIE(**settings | {"alpha": "auto"}).fit(scan)
     assert xp.owns(auto.reconstruction_) and auto.alpha == "auto"
     if xp.library.__name__ != "cupy":  # whose atomic sums have no fixed order
-        assert_same_bits(
-            auto, MAGPIE(**FIT | {"alpha": auto.alpha_}, refine_probe=True, max_iter=2).fit(scan)
-        )
+        assert_same_bits(auto, MAGPIE(**settings | {"alpha": auto.alpha_}).fit(scan))
