@@ -22,7 +22,8 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
 AXES = {"y": 0, "row": 0, "rows": 0, "x": 1, "col": 1, "column": 1, "columns": 1}
-COUNTERS = {"index", "frame", "idx", "point", "n", "no", "id"}
+COUNTERS = ("frame", "index", "idx")
+POSSIBLE_COUNTERS = ("point", "no", "id", "n")  # these may count something else
 
 
 class Table(NamedTuple):
@@ -173,6 +174,28 @@ def _columns(header: list[str] | None, rows: list[Row]) -> list[int]:
     return [found[0][0], found[1][0]]
 
 
+def _frame_order(header: list[str], rows: list[Row]) -> HostArray:
+    """The rows' order by the column that numbers the frames, or as they stand without one."""
+    headings = [heading.lower() for heading in header]
+    for name in filter(headings.__contains__, COUNTERS + POSSIBLE_COUNTERS):
+        column = headings.index(name)
+        numeric = [column < len(row.cells) and _is_number(row.cells[column]) for row in rows]
+        if not (any(numeric) if name in COUNTERS else all(numeric)):
+            continue  # file names, say
+        numbers = _numbers(rows, [column])[:, 0]
+        order = np.argsort(numbers, kind="stable")
+        steps = np.diff(numbers[order])
+        if name in COUNTERS and not steps.all():
+            row = rows[order[np.argmin(steps) + 1]]
+            raise FileError(
+                f"line {row.line} repeats {name} {row.cells[column]}. Number each frame once, or "
+                "remove that column to take the rows as they stand."
+            )
+        if name in COUNTERS or (steps == 1).all():
+            return order
+    return np.arange(len(rows))
+
+
 def read_table(path: Path) -> Table:
     if path.stat().st_size > MAX_BYTES:
         raise FileError("it is too large for a table of positions. Check the path.")
@@ -183,11 +206,7 @@ def read_table(path: Path) -> Table:
     if header is None:
         caveat = f"{path.name} has no header with y and x, so its columns are taken as (y, x)."
         return Table(positions, None, [caveat])
-    counters = [i for i, heading in enumerate(header) if heading.lower() in COUNTERS]
-    if counters and all(
-        row.cells[counters[0] :][:1] and row.cells[counters[0]].isdecimal() for row in rows
-    ):
-        positions = positions[np.argsort(_numbers(rows, counters[:1])[:, 0], kind="stable")]
+    positions = positions[_frame_order(header, rows)]
     first, second = (_unit(header[column]) for column in columns)
     if first == second:
         return Table(positions, first, [])

@@ -10,6 +10,7 @@ from ..scan import Scan
 
 BLANK, ABSURD = 1e-3, 1e3  # times the median frame's counts
 OFF_CENTRE = 0.05  # of the frame's size
+FEW_VALID = 0.3  # of the pixels
 
 
 class Diagnosis(NamedTuple):
@@ -36,7 +37,7 @@ def _beam_offset(scan: Scan, mean_frame: HostArray) -> HostArray:
 
 
 def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
-    """Look for bad frames, a miscentred beam, and positions that cannot give an image.
+    """Look for bad frames, an inverted mask, a miscentred beam and implausible positions.
 
     Parameters
     ----------
@@ -52,13 +53,18 @@ def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
     team = make_team(comm)
     statistics = team.statistics(team.share(scan))
     totals = statistics.totals
-    if not totals.any():
-        return Diagnosis(
-            np.arange(0), np.arange(len(scan)), np.arange(0), ["Every frame is blank."]
+    findings = []
+    if (share := statistics.n_valid.mean() / len(scan)) < FEW_VALID:
+        findings.append(
+            f"Only {100 * share:.2g} % of the pixels are valid. If the mask marks the bad ones, "
+            "invert it."
         )
+    if not totals.any():
+        none = np.arange(0)
+        return Diagnosis(none, np.arange(len(scan)), none, [*findings, "Every frame is blank."])
     median = np.median(totals[totals > 0])
     blank, absurd = totals < BLANK * median, totals > ABSURD * median
-    findings = [
+    findings += [
         f"{bad.sum()} frame(s) {fault}: {_listed(np.flatnonzero(bad))}."
         for bad, fault in ((blank, "are blank"), (absurd, "have absurd counts"))
         if bad.any()

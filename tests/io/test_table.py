@@ -29,6 +29,11 @@ def read(tmp_path, content):
         ("x [nm]  y [nm]  monitor\n1.5 -2 9\n30 4.25 8\n", "nm"),
         ("x_mm,y_m\n1500,-2\n30000,4.25\n", "m"),
         ("-2,1.5\n4.25,30\n", None),
+        ("index,x,y\n7.0e+00,30,4.25\n2.0e+00,1.5,-2\n", None),
+        ("n,x,y\n2,30,4.25\n1,1.5,-2\n", None),
+        ("n,x,y\n900,1.5,-2\n870,30,4.25\n", None),
+        ("n,frame,x,y\n1,1,30,4.25\n2,0,1.5,-2\n", None),
+        ("frame,x,y\na.tif,1.5,-2\nb.tif,30,4.25\n", None),
     ],
 )
 def test_tables_as_people_save_them(tmp_path, content, unit):
@@ -53,6 +58,8 @@ def test_tables_as_people_save_them(tmp_path, content, unit):
         ("x,x,y\n1,2,3\n", "exactly one"),
         ("x (furlong),y (furlong)\n1,2\n", "unit"),
         ("", "no rows"),
+        (2 * "frame,x,y\n0,1,2\n1,3,4\n", "line 5 repeats frame 0"),
+        ("frame,x,y\n1,1,2\n,3,4\n0,5,6\n", "line 3, column 1"),
     ],
 )
 def test_ambiguous_tables_name_the_cause(tmp_path, content, message):

@@ -53,3 +53,10 @@ def test_fewer_photons_give_a_coarser_resolution():
         for n in (1, 3000)
     )
     assert 1 <= bright < 0.75 * dim < np.inf
+
+
+def test_an_inverted_mask_is_reported():
+    bad = np.zeros(SCAN.frame_shape, bool)
+    bad[:, 3] = True
+    assert not diagnose(rebuilt(SCAN, valid=~bad)).findings
+    assert "Only 3.1 % of the pixels" in diagnose(rebuilt(SCAN, valid=bad)).findings[0]
