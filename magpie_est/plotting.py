@@ -130,9 +130,9 @@ def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit"
         lines += ax.loglog(epochs[curve], values[curve])
         ax.plot(epochs[-1], values[-1], "o", fillstyle="none", color=lines[-1].get_color())
     ax.set(xlabel="Epoch", ylabel=key.capitalize(), title="Convergence")
-    legend = ax.legend(lines, [str(label) for label in labelled])
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    # Labels are set afterwards: Matplotlib 3.9 drops those that start with an underscore.
+    for text, label in zip(ax.legend(lines, [" "] * len(lines)).get_texts(), labelled, strict=True):
+        text.set(text=str(label), parse_math=False)
     return ax
 
 

@@ -11,6 +11,8 @@ from ..scan._lazy import LazyFrames
 
 def uses_negative_flags(sample: HostArray) -> bool:
     """Whether -1 and -2 mark gaps. Among other negative counts they are only noise."""
+    if sample.dtype.kind in "bu":  # NumPy 2.1 crashes on comparing big-endian unsigned with -1
+        return True
     with np.errstate(invalid="ignore"):
         return not ((sample < 0) & (sample != -1) & (sample != -2) & np.isfinite(sample)).any()
 
