@@ -79,6 +79,12 @@ def _is_header(cells: list[str]) -> bool:
     return {0, 1} <= set(map(_axis, cells)) and not any(map(_is_number, cells))
 
 
+def _is_heading(cell: str) -> bool:
+    """Whether a cell says what its column holds: an axis, a counter or a length."""
+    has_unit = any(map(length_unit, _words(cell)[1:]))
+    return _axis(cell) is not None or cell.lower() in COUNTERS or has_unit
+
+
 def _rows(text: str) -> tuple[list[str] | None, list[Row]]:
     """The header, if any, and the rows of data. Titles, comments and empty rows are skipped."""
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
@@ -92,9 +98,13 @@ def _rows(text: str) -> tuple[list[str] | None, list[Row]]:
             header, first = cells, index + 1
             break
     else:
-        above, below = (_split(lines[i][1], delimiter) for i in (max(first - 1, 0), first))
-        if first and len(above) == len(below) and any(map(_is_number, above)):
+        above = _split(lines[first - 1][1], delimiter) if first else []
+        headings = _split(lines[first - 1][1].lstrip("#% "), delimiter) if first else []
+        width = len(_split(lines[first][1], delimiter))
+        if len(above) == width and any(map(_is_number, above)):
             first -= 1  # a faulty row, not a title
+        elif len(headings) == width and any(map(_is_heading, headings)):
+            header = headings  # it lacks y or x, and is refused for that
     body = [(n, line) for n, line in lines[first:] if not COMMENT.match(line)]
     return header, [Row(n, _split(line, delimiter)) for n, line in body]
 
