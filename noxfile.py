@@ -55,7 +55,9 @@ def oldest(session: nox.Session) -> None:
     """Run the tests on the oldest dependencies that pyproject.toml admits, without the extras."""
     pins = [re.sub(">=", "==", requirement) for requirement in PROJECT["project"]["dependencies"]]
     session.install("-e", ".", *pins, *groups("test"))
-    session.run(*PYTEST, "-m", "not slow", *session.posargs, env=ONE_THREAD)
+    # Beside array-api-compat, scikit-learn 1.6's estimator checks cannot be imported without this.
+    variables = ONE_THREAD | {"SCIPY_ARRAY_API": "1"}
+    session.run(*PYTEST, "-m", "not slow", *session.posargs, env=variables)
 
 
 @nox.session
