@@ -48,8 +48,10 @@ def project(wave: Array, amplitude: Array, phase: Array | None = None) -> Projec
     xp = namespace(wave)
     # A nudge far below rounding gives a zero its phase, in fewer passes than selecting would.
     fallback = zero_phase((wave.shape[1], 1, 1), wave) if phase is None else phase
-    wave = wave + 2 * tiny(wave) ** 0.5 * fallback
-    magnitude = xp.sqrt(intensity(wave))
+    least = tiny(wave) ** 0.5
+    wave = wave + 2 * least * fallback
+    # Zero counts draw the nudged wave itself to zero.
+    magnitude = xp.maximum(xp.sqrt(intensity(wave)), zeros((), amplitude) + least)
     excess = xp.where(amplitude < 0, 0.0, amplitude - magnitude)
     phase = None if phase is None else wave / magnitude[:, None, ...]
     wave *= (excess / magnitude)[:, None, ...]

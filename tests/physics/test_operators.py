@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -53,6 +54,15 @@ def test_projection_of_zeros_and_masked_pixels():
     recycled = project(wave, amplitude, np.full(wave.shape, -1j))
     assert_allclose(recycled.correction.ravel(), [-2j, -2j, 0])
     assert_allclose(recycled.phase.ravel(), [-1j, 1j, 1])
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_a_wave_settles_at_zero_where_nothing_was_counted(dtype, step):
+    wave = np.array([[[[0, 1, -1j]]]], dtype)
+    for _ in range(1200):
+        wave += step * project(wave, np.zeros((1, 1, 3), wave.real.dtype)).correction
+    assert_allclose(wave, 0, atol=1e-18)
 
 
 def test_new_modes_are_distinct_orthogonal_and_weak(xp):
