@@ -75,6 +75,11 @@ def _is_data(line: str) -> bool:
     return numbers >= max(2, len(cells) / 2) and not (is_sentence or COMMENT.match(line))
 
 
+def _headings(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line that may be a header, which is often written as a comment."""
+    return _split(line.lstrip("#% "), delimiter)
+
+
 def _is_header(cells: list[str]) -> bool:
     return {0, 1} <= set(map(_axis, cells)) and not any(map(_is_number, cells))
 
@@ -93,13 +98,13 @@ def _rows(text: str) -> tuple[list[str] | None, list[Row]]:
         raise FileError("it has no rows of numbers. Save the positions as columns y and x.")
     delimiter, header = _delimiter(lines[first][1]), None
     for index in reversed(range(first)):
-        if _is_header(cells := _split(lines[index][1].lstrip("#% "), delimiter)):
+        if _is_header(cells := _headings(lines[index][1], delimiter)):
             # All that follows a header is data, so that a faulty row is reported and not skipped.
             header, first = cells, index + 1
             break
     else:
-        above = _split(lines[first - 1][1], delimiter) if first else []
-        headings = _split(lines[first - 1][1].lstrip("#% "), delimiter) if first else []
+        previous = lines[first - 1][1] if first else ""
+        above, headings = _split(previous, delimiter), _headings(previous, delimiter)
         width = len(_split(lines[first][1], delimiter))
         if len(above) == width and any(map(_is_number, above)):
             first -= 1  # a faulty row, not a title
