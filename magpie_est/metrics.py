@@ -8,7 +8,7 @@ from scipy.fft import fft2, next_fast_len
 from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 
-from ._arrays import Array, HostArray, move, namespace, real_dtype, to_host
+from .arrays import Array, HostArray, move, namespace, real_dtype, to_host
 from .physics.projection import intensity
 from .physics.windows import coverage
 

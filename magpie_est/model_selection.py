@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.model_selection import GridSearchCV, KFold
 
-from ._arrays import Array
-from .estimators._inputs import as_scan
+from .arrays import Array
+from .estimators.inputs import as_scan
 from .metrics import complex_error, lit_area, magnitude_error
 
 __all__ = ["ScanSearchCV", "make_truth_scorer"]

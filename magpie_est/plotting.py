@@ -10,7 +10,7 @@ from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from ._arrays import HostArray, to_host
+from .arrays import HostArray, to_host
 from .metrics import lit_area, remove_phase_ramp
 
 __all__ = ["plot_convergence", "plot_object", "plot_probe", "plot_summary"]

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import constants
 from scipy.ndimage import distance_transform_edt
 
-from ._arrays import Array, HostArray, Shape, to_host
+from .arrays import Array, HostArray, Shape, to_host
 from .physics.projection import intensity
 from .physics.propagation import back_propagate, fresnel_transfer, propagate, transfer_function
 from .scan import Scan
-from .scan._geometry import positive_pair
-from .scan._statistics import Statistics
+from .scan.geometry import positive_pair
+from .scan.statistics import Statistics
 
 __all__ = ["electron_probe", "electron_wavelength", "from_mean_frame", "zone_plate"]
 

@@ -9,7 +9,7 @@ import pytest
 from array_api_compat import array_namespace, device
 
 from magpie_est import Geometry, Scan, datasets
-from magpie_est._arrays import to_host
+from magpie_est.arrays import to_host
 
 NEAR_FIELD = Geometry(
     wavelength=1e-10, distance=1.0, detector_pixel=5e-5, near_field=True, focus_distance=4e-3

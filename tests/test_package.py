@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import magpie_est
-from magpie_est.cli._parser import build_parser
+from magpie_est.cli.parser import build_parser
 from tests.helpers import run_python
 
 PACKAGE, ROOT = Path(magpie_est.__file__).parent, Path(__file__).parents[1]
@@ -30,7 +30,7 @@ ROOMS = [
     "multigrid",
     "physics",
     "scan",
-    "_arrays",
+    "arrays",
 ]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from ._parser import as_flags, build_parser
+from .parser import as_flags, build_parser
 
 INTERRUPTED = 130
 
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             # Commands import the numerical libraries, so only the chosen one is loaded.
-            import_module(f"._{options.command}", __name__).run(options)
+            import_module(f".{options.command}", __name__).run(options)
     except KeyboardInterrupt as interrupt:
         print(f"\nInterrupted. {interrupt}", file=sys.stderr)
         return INTERRUPTED

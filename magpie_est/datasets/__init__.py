@@ -1,10 +1,10 @@
 """Simulated experiments that need no download, and the paper's own inputs."""
 
 from ..probes import zone_plate
-from ..scan._canvas import raster_positions
-from ._objects import circuit_object, photo_object
-from ._paper import load_paper_inputs
-from ._simulation import make_scan, poisson_noise, simulate, spiral_positions
+from ..scan.canvas import raster_positions
+from .objects import circuit_object, photo_object
+from .paper import load_paper_inputs
+from .simulation import make_scan, poisson_noise, simulate, spiral_positions
 
 __all__ = [
     "circuit_object",

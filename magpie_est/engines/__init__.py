@@ -1,8 +1,8 @@
 """How a pass over the frames is executed: portable or compiled, streamed, threaded or on MPI."""
 
-from .._arrays import Array, is_foreign
+from ..arrays import Array, is_foreign
 from ..scan import Scan
-from ._engine import Engine, Measures, Pass, SweepRule
+from .engine import Engine, Measures, Pass, SweepRule
 from .portable import PortableEngine
 from .team import Team
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, HostArray, move, to_host
+from ..arrays import Array, HostArray, move, to_host
 from ..physics.projection import intensity
 from ..physics.windows import coverage
 from ..scan import Scan
-from ..scan._canvas import Canvas
-from ..scan._statistics import Statistics
+from ..scan.canvas import Canvas
+from ..scan.statistics import Statistics
 from .team import T, Team
 
 # Where no rank has light, all count alike.

@@ -7,7 +7,7 @@ from typing import Any
 import array_api_extra as xpx
 import numpy as np
 
-from .._arrays import Array, HostArray, abs2, move, namespace, real_dtype, tiny, zeros
+from ..arrays import Array, HostArray, abs2, move, namespace, real_dtype, tiny, zeros
 from ..multigrid import Level, build_levels, v_cycle
 from ..physics.position_refinement import position_terms
 from ..physics.probe_refinement import ProbeSums
@@ -15,8 +15,8 @@ from ..physics.projection import descent, intensity, project, squared_norms
 from ..physics.propagation import back_propagate, fft2, ifft2, propagate, shift_ramps
 from ..physics.windows import Windows, has_scatter
 from ..scan import Scan
-from ..scan._canvas import Placement
-from ._engine import Engine, Group, Pass
+from ..scan.canvas import Placement
+from .engine import Engine, Group, Pass
 from .stream import Block
 from .team import Team
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import HostArray, Shape
+from ..arrays import HostArray, Shape
 from .jit import inline, jit
 
 LOOKAHEAD = 16  # rounds' worth of waiting frames that a lane may choose from

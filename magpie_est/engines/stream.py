@@ -8,7 +8,7 @@ import array_api_extra as xpx
 import numpy as np
 from array_api_compat import device
 
-from .._arrays import Array, HostArray, is_foreign, move, namespace, real_dtype
+from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype
 from ..physics.projection import to_amplitude
 from ..scan import Scan
 

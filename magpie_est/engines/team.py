@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
-from .._arrays import Array, HostArray
+from ..arrays import Array, HostArray
 from ..scan import Scan
-from ..scan._canvas import Canvas
-from ..scan._statistics import Statistics
+from ..scan.canvas import Canvas
+from ..scan.statistics import Statistics
 
 T = TypeVar("T")
 

@@ -3,9 +3,9 @@
 Every function acts on the last two axes; any before them are a batch.
 """
 
-from ._cycle import Level, build_levels, format_levels, rpie_regularization, v_cycle
-from ._transfer import max_levels, prolong, restrict
-from ._weights import coarsen, object_weight, regularization_weight, wave_weight
+from .cycle import Level, build_levels, format_levels, rpie_regularization, v_cycle
+from .transfer import max_levels, prolong, restrict
+from .weights import coarsen, object_weight, regularization_weight, wave_weight
 
 __all__ = [
     "Level",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, HostArray, abs2, namespace
+from ..arrays import Array, HostArray, abs2, namespace
 
 STEP = 2.0  # the data see only the modulus, which is half of the curvature computed here
 MAX_MOVE = 0.5  # pixels per epoch

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from array_api_compat import device
 
-from .._arrays import Array, abs2, divide, namespace, real_dtype, tiny, zeros
+from ..arrays import Array, abs2, divide, namespace, real_dtype, tiny, zeros
 from .projection import intensity
 
 STEP_PER_FRAME = 0.1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import array_api_extra as xpx
 
-from .._arrays import Array, abs2, namespace, real_dtype, tiny, zeros
+from ..arrays import Array, abs2, namespace, real_dtype, tiny, zeros
 
 MASKED = -1.0
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, HostArray, Shape, move, namespace
+from ..arrays import Array, HostArray, Shape, move, namespace
 from ..scan import Geometry
 
 

@@ -7,7 +7,7 @@ import array_api_extra as xpx
 import numpy as np
 from array_api_compat import device
 
-from .._arrays import Array, HostArray, Shape, move, namespace, real_dtype
+from ..arrays import Array, HostArray, Shape, move, namespace, real_dtype
 
 
 def has_scatter(x: Array) -> bool:

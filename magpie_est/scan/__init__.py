@@ -1,7 +1,7 @@
 """Validated data and its geometry."""
 
-from ._checks import DataWarning
-from ._geometry import Geometry
-from ._scan import Scan
+from .checks import DataWarning
+from .geometry import Geometry
+from .scan import Scan
 
 __all__ = ["DataWarning", "Geometry", "Scan"]

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import line_search
 
-from .._arrays import Array, HostArray, inner
+from ..arrays import Array, HostArray, inner
 from ..engines import Engine, Measures
-from ._solver import Point, Solver
+from .solver import Point, Solver
 from .state import State
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engines import Measures
 from . import stopping
-from ._solver import Solver
+from .solver import Solver
 
 History = dict[str, list[Any]]
 HISTORY_KEYS = (*Measures._fields, "time")

@@ -8,10 +8,10 @@ correction term supplies its slope. So coarse grids need no FFT, and serve any s
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._arrays import Array, divide, inner
+from ..arrays import Array, divide, inner
 from ..engines import Engine, Measures
 from ..multigrid import prolong, restrict, rpie_regularization
-from ._solver import Solver
+from .solver import Solver
 from .state import State
 
 MAX_HALVINGS = 8

@@ -1,6 +1,6 @@
 """Nesterov's momentum between epochs, restarted whenever the misfit rises."""
 
-from .._arrays import copy
+from ..arrays import copy
 from .state import State
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._arrays import Array, HostArray, copy, move, namespace, to_host
+from ..arrays import Array, HostArray, copy, move, namespace, to_host
 from ..engines import Engine, Measures, Pass, SweepRule
-from ..engines._engine import CURVATURE, PULL
+from ..engines.engine import CURVATURE, PULL
 from ..physics.position_refinement import position_moves
 from ..physics.probe_refinement import centroid, mix, orthogonal_mixing, power, relaxation
-from ._solver import Solver
 from .momentum import extrapolate
+from .solver import Solver
 from .state import State
 
 MAX_PROBE_DRIFT = 1 / 32  # of the frame's size

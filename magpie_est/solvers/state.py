@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Array, HostArray, copy
+from ..arrays import Array, HostArray, copy
 from ..engines import Team
 from ..physics.projection import zero_phase
 from ..scan import Geometry
-from ..scan._canvas import Canvas
+from ..scan.canvas import Canvas
 
 
 @dataclass

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ..engines import Measures
-from ._solver import Solver
+from .solver import Solver
 
 NEAR_TOLERANCE = 1.2
 MIN_EPOCHS = 10

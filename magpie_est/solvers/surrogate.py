@@ -1,8 +1,8 @@
 """Exact minimisation of the global quadratic surrogate (section 3)."""
 
-from .._arrays import Array, divide, namespace
+from ..arrays import Array, divide, namespace
 from ..engines import Engine, Measures
-from ._solver import Solver
+from .solver import Solver
 from .state import State
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from magpie_est import MAGPIE, Scan, _arrays, datasets
+from magpie_est import MAGPIE, Scan, arrays, datasets
 from magpie_est.engines import portable, schedule
 from magpie_est.metrics import magnitude_error
 from tests.helpers import assert_close, slow, small_probe, small_scan
@@ -85,7 +85,7 @@ def count_per_epoch(xp, side, batch_size, **parameters):
     def count(frame, event, _):
         if event == "call" and frame.f_back.f_code.co_filename.startswith(package):
             counts[0] += "array_api_strict" in frame.f_code.co_filename
-            counts[1] += frame.f_code is _arrays.to_host.__code__
+            counts[1] += frame.f_code is arrays.to_host.__code__
 
     model = MAGPIE(
         batch_size=batch_size,

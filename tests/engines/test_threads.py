@@ -7,7 +7,7 @@ import pytest
 
 import magpie_est
 from magpie_est import MAGPIE, LBFGSRetriever, datasets
-from magpie_est.estimators._inputs import count_threads
+from magpie_est.estimators.inputs import count_threads
 from tests.helpers import assert_same_bits, run_python, small_scan
 
 

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import estimator_checks
 
 from magpie_est import MAGPIE, MGOPT, RPIE, DataWarning, LBFGSRetriever, SurrogateMM, datasets
-from magpie_est._arrays import to_host
+from magpie_est.arrays import to_host
 from tests import oracle
 from tests.helpers import assert_close, assert_same_bits, rebuilt, small_probe, small_scan
 

@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from magpie_est import MAGPIE, RPIE, find_orientation, load_result
 from magpie_est.cli import main
 from magpie_est.metrics import magnitude_error
-from magpie_est.scan._scan import ORIENTATIONS
+from magpie_est.scan.scan import ORIENTATIONS
 from tests.helpers import slow
 
 ALPHAS = [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]

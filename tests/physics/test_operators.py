@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from magpie_est._arrays import to_host
+from magpie_est.arrays import to_host
 from magpie_est.physics import probe_refinement, propagation
 from magpie_est.physics.projection import intensity, project
 from magpie_est.physics.windows import Windows

@@ -1,5 +1,5 @@
 """The compiled engine: fused Numba loops around a library FFT, for NumPy arrays."""
 
-from ._engine import CompiledEngine
+from .engine import CompiledEngine
 
 __all__ = ["CompiledEngine"]

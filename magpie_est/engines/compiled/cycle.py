@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import HostArray, Shape
+from ...arrays import HostArray, Shape
 from ..jit import kernel
 from .simd import (
     LANES,

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..._arrays import HostArray, Shape
+from ...arrays import HostArray, Shape
 from ..jit import kernel
 
 ALIGNMENT = 64

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._arrays import HostArray
+from ...arrays import HostArray
 from ...physics.probe_refinement import ProbeSums
 from ..jit import kernel
 from . import refinement, waves

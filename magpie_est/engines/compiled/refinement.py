@@ -1,6 +1,6 @@
 """Kernels that gather what a frame says about the probe and about its own position."""
 
-from ..._arrays import HostArray, Shape
+from ...arrays import HostArray, Shape
 from ...physics.probe_refinement import ProbeSums
 from ..jit import kernel
 from .fft import Plan, transform

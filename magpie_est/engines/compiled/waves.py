@@ -7,7 +7,7 @@ and stays so, because probes are padded with zeros and windows and amplitudes re
 import math
 from typing import Any, NamedTuple
 
-from ..._arrays import HostArray, Shape
+from ...arrays import HostArray, Shape
 from ..jit import inline, kernel
 from .fft import Plan, transform
 from .simd import (

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from .._files import FileError
-from .._recording import Recording, Request
+from ..files import FileError
+from ..recording import Recording, Request
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -5,11 +5,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..._arrays import HostArray
-from .. import _hdf5 as hdf5
-from .._files import FileError
-from .._recording import UNKNOWN_ORIENTATION, Recording, Request, Turned, as_probe
-from .._units import metres_per, photon_wavelength
+from ...arrays import HostArray
+from .. import hdf5
+from ..files import FileError
+from ..recording import UNKNOWN_ORIENTATION, Recording, Request, Turned, as_probe
+from ..units import metres_per, photon_wavelength
 
 DETECTOR, SOURCE, BEAM = (
     f"entry_1/instrument_1/{name}_1" for name in ("detector", "source", "beam")

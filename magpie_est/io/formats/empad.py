@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from .._files import FileError
-from .._recording import UNKNOWN_ORIENTATION, Recording, Request, Turned
+from ..files import FileError
+from ..recording import UNKNOWN_ORIENTATION, Recording, Request, Turned
 
 SIDE = 128
 STORED_ROWS = (130, 128)  # raw frames end in two rows of metadata; processed ones may not

@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 import scipy.io
 
-from .. import _hdf5 as hdf5
-from .._files import check_declared_size, check_fits_in_memory
-from .._recording import Recording, Request, Turned
+from .. import hdf5
+from ..files import check_declared_size, check_fits_in_memory
+from ..recording import Recording, Request, Turned
 from . import named
 
 

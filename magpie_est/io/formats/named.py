@@ -6,9 +6,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import _hdf5 as hdf5
-from .._files import FileError
-from .._recording import Recording, Request, as_pairs, as_probe
+from .. import hdf5
+from ..files import FileError
+from ..recording import Recording, Request, as_pairs, as_probe
 
 LENGTHS = ("wavelength", "distance", "detector_pixel", "pixel_size")
 USUAL_NAMES = {

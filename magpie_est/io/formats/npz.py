@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .._files import FileError, check_declared_size, check_fits_in_memory, n_bytes
+from ..files import FileError, check_declared_size, check_fits_in_memory, n_bytes
 
 
 def read_header(name: str, file: IO[bytes]) -> tuple[tuple[int, ...], Any]:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import FileError, n_bytes
-from .._recording import Recording, Request
+from ..files import FileError, n_bytes
+from ..recording import Recording, Request
 from . import named, pairs
 from .npz import Archive, read_header
 

@@ -7,10 +7,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import _hdf5 as hdf5
-from .._files import FileError, reading
-from .._recording import UNKNOWN_ORIENTATION, Recording, Request, as_probe
-from .._units import photon_wavelength
+from .. import hdf5
+from ..files import FileError, reading
+from ..recording import UNKNOWN_ORIENTATION, Recording, Request, as_probe
+from ..units import photon_wavelength
 from . import container
 from .npz import Archive
 

@@ -5,10 +5,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import _hdf5 as hdf5
-from .._files import FileError
-from .._recording import Joined, Recording, Request, as_pairs
-from .._units import photon_wavelength
+from .. import hdf5
+from ..files import FileError
+from ..recording import Joined, Recording, Request, as_pairs
+from ..units import photon_wavelength
 
 
 def matches(file: h5py.File) -> bool:

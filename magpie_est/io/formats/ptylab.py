@@ -2,9 +2,9 @@
 
 import h5py
 
-from .. import _hdf5 as hdf5
-from .._files import FileError
-from .._recording import Recording, Request, Turned, as_pairs
+from .. import hdf5
+from ..files import FileError
+from ..recording import Recording, Request, Turned, as_pairs
 
 REVERSE_COLUMNS, REVERSE_ROWS, TRANSPOSE = 1, 2, 4
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import tifffile
 
-from ..._arrays import HostArray
-from .._files import FileError, check_declared_size, n_bytes
-from .._recording import Joined, Recording, Request
+from ...arrays import HostArray
+from ..files import FileError, check_declared_size, n_bytes
+from ..recording import Joined, Recording, Request
 
 
 @dataclass

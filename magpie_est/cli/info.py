@@ -1,0 +1,76 @@
+"""`magpie info`."""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import Geometry, Scan, diagnose, load_result, load_scan
+from ..io.load import describe_file
+from ..io.results import is_result
+from .parser import LOADING, as_flags, given
+
+Line = tuple[str, Any]
+
+
+def _size(shape: Any) -> str:
+    return " x ".join(
+        f"{n:g}" if isinstance(n, float) else str(n) for n in np.ravel(shape).tolist()
+    )
+
+
+def _geometry(geometry: Geometry | None) -> Iterator[Line]:
+    for name in ("wavelength", "distance", "detector_pixel", "pixel_size", "focus_distance"):
+        if value := getattr(geometry, name, None):
+            yield name.replace("_", " "), f"{_size(value)} m"
+
+
+def _scan(scan: Scan) -> Iterator[Line]:
+    findings, statistics = diagnose(scan).findings, scan._statistics
+    yield "format", scan._format
+    yield (
+        "frames",
+        f"{len(scan)} of {_size(scan.frame_shape)}, {scan.frames.dtype}, beam at the {scan.dc}",
+    )
+    yield "counts", f"{np.median(statistics.totals):.4g} in the median frame"
+    yield "masked", f"{int((statistics.n_valid < len(scan)).sum())} detector pixels"
+    yield "positions", f"span {_size(np.ptp(scan.positions, axis=0).round(2))} pixels"
+    yield "object", f"{_size(scan.object_shape)} pixels"
+    yield "probe", "none; one will be guessed" if scan.probe is None else _size(scan.probe.shape)
+    yield (
+        "propagation",
+        "near field" if scan._is_near_field else "far field (else pass --near-field)",
+    )
+    yield from _geometry(scan.geometry)
+    for finding in findings or ["nothing"]:
+        yield "looks wrong", as_flags(finding)
+
+
+def _result(model: Any) -> Iterator[Line]:
+    yield "format", "magpie_est result"
+    yield "estimator", " ".join(repr(model).split())
+    yield "object", f"{_size(model.reconstruction_.shape)} pixels from {model.origin_}"
+    yield "probe", _size(model.probe_.shape)
+    yield "epochs", f"{model.n_iter_}, {'converged' if model.converged_ else 'not converged'}"
+    yield "misfit", f"{model.history_['misfit'][-1]:.4g}"
+    yield from _geometry(model.geometry_)
+
+
+def _print(lines: Any) -> None:
+    for label, value in lines:
+        print(f"{label:15} {value}", flush=True)
+
+
+def run(options: argparse.Namespace) -> None:
+    if is_result(options.file):
+        _print(_result(load_result(options.file)))
+        return
+    loading: dict[str, Any] = {"lazy": "auto", **given(options, LOADING)}
+    try:
+        scan = load_scan(options.file, **loading)
+    except ValueError:
+        # Say what is there before saying what is missing.
+        _print(describe_file(options.file, loading.get("datasets")).items())
+        raise
+    _print(_scan(scan))

@@ -1,0 +1,113 @@
+"""What happens to frames as they are read: gaps are masked, then dark, centre, crop and binning."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import HostArray, Shape
+from ..scan.lazy import LazyFrames
+
+
+def uses_negative_flags(sample: HostArray) -> bool:
+    """Whether -1 and -2 mark gaps. Among other negative counts they are only noise."""
+    if sample.dtype.kind in "bu":  # NumPy 2.1 crashes on comparing big-endian unsigned with -1
+        return True
+    with np.errstate(invalid="ignore"):
+        return not ((sample < 0) & (sample != -1) & (sample != -2) & np.isfinite(sample)).any()
+
+
+def find_gaps(frames: HostArray, *, negative_flags: bool) -> HostArray | None:
+    """Pixels stored as NaN, infinity, -1, -2 or the dtype's maximum; None if there are none."""
+    kind = frames.dtype.kind
+    if kind == "b":
+        return None
+    top = np.finfo(frames.dtype).max if kind == "f" else np.iinfo(frames.dtype).max
+    if kind == "u" and frames.dtype.itemsize > 1:
+        top -= 1  # -2, stored without a sign
+    if frames.max() < top and (kind == "u" or frames.min() >= 0):
+        return None
+    gaps = ~(frames < top)
+    if kind == "f":
+        gaps |= np.isinf(frames)
+    if negative_flags and kind != "u":
+        gaps |= (frames == -1) | (frames == -2)
+    return gaps if gaps.any() else None
+
+
+def cut(images: HostArray, start: Shape, size: Shape) -> HostArray:
+    """A rectangle of each image, with zeros where it lies beyond the edge."""
+    if start == (0, 0) and size == images.shape[-2:]:
+        return images
+    result = np.zeros((*images.shape[:-2], *size), images.dtype)
+    (top, left), (height, width) = start, size
+    inside = images[..., max(top, 0) : max(top + height, 0), max(left, 0) : max(left + width, 0)]
+    row, column = max(-top, 0), max(-left, 0)
+    result[..., row : row + inside.shape[-2], column : column + inside.shape[-1]] = inside
+    return result
+
+
+def in_bins(images: HostArray, binning: int) -> HostArray:
+    """A view whose axes -3 and -1 run over each bin."""
+    *leading, height, width = images.shape
+    return images.reshape(*leading, height // binning, binning, width // binning, binning)
+
+
+@dataclass
+class Preparation:
+    """Called with stored frames and their indices; returns counts and which of them are valid."""
+
+    start: Shape  # of the crop, once the beam is in the middle
+    size: Shape
+    binning: int
+    shift_to_center: bool
+    negative_flags: bool
+    valid: Any  # a boolean image, LazyFrames that are positive where valid, or None
+    dark: HostArray | None
+    efficiency: HostArray | None
+
+    def __call__(self, frames: HostArray, indices: HostArray) -> tuple[HostArray, HostArray | None]:
+        valid: Any = self.valid[indices] > 0 if isinstance(self.valid, LazyFrames) else self.valid
+        if (gaps := find_gaps(frames, negative_flags=self.negative_flags)) is not None:
+            valid = ~gaps if valid is None else valid & ~gaps
+        if self.efficiency is not None:
+            valid = (self.efficiency > 0) & (True if valid is None else valid)
+        if valid is not None:
+            frames = np.where(valid, frames, frames.dtype.type(0))
+        if self.dark is not None:
+            frames = np.maximum(frames - self.dark, 0)
+        if self.efficiency is not None:
+            frames = frames / np.where(self.efficiency > 0, self.efficiency, 1)
+        if valid is None and self._leaves_detector(frames.shape[1:]):
+            valid = np.ones(frames.shape[1:], bool)
+
+        frames = self._frame(frames)
+        valid = None if valid is None else self._frame(valid)
+        if self.binning > 1:
+            wide = np.result_type(frames.dtype, np.float32)
+            frames = in_bins(frames, self.binning).sum(axis=(-3, -1), dtype=wide)
+            valid = None if valid is None else in_bins(valid, self.binning).all(axis=(-3, -1))
+        return frames, valid
+
+    def _leaves_detector(self, shape: tuple[int, ...]) -> bool:
+        return min(self.start) < 0 or bool((np.add(self.start, self.size) > shape).any())
+
+    def _frame(self, images: HostArray) -> HostArray:
+        if self.shift_to_center:
+            images = np.fft.fftshift(images, axes=(-2, -1))
+        return cut(images, self.start, self.size)
+
+
+def resample_probe(probe: HostArray, size: Shape, binning: int, *, near_field: bool) -> HostArray:
+    """The probe of the stored frames, as frames cropped to `size` and binned would see it."""
+
+    def middle(x: HostArray, shape: Shape) -> HostArray:
+        return cut(x, (x.shape[-2] // 2 - shape[0] // 2, x.shape[-1] // 2 - shape[1] // 2), shape)
+
+    axes = (-2, -1)
+    if near_field:
+        return in_bins(middle(probe, size), binning).mean(axis=(-3, -1)) * binning
+    # Cropping the detector coarsens the object's pixels, and binning it narrows the window.
+    spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe, axes)), axes)
+    probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(middle(spectrum, size), axes)), axes)
+    return middle(probe, (size[0] // binning, size[1] // binning)) * binning

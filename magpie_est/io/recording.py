@@ -1,0 +1,111 @@
+"""What readers are asked, what they return, and views of stored frames that they build it from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import HostArray
+from .files import FileError
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    datasets: Mapping[str, str] = field(default_factory=dict)
+    parameters: Path | None = None  # the other file of a pair
+    n_frames: int | None = None  # known where the user gave the positions
+
+
+@dataclass
+class Recording:
+    """A file's content in our conventions, with its frames not yet read. None is "not stored"."""
+
+    format: str
+    frames: Any  # has a shape (..., h, w) and a dtype, and can be sliced along its leading axes
+    selection: HostArray | None = None  # the frames that have positions
+    positions: HostArray | None = None  # (row, column)
+    position_unit: str | None = None
+    probe: HostArray | None = None
+    valid: Any = None  # positive at good pixels; (h, w), or a stack like `frames`
+    dark: HostArray | None = None
+    efficiency: HostArray | None = None
+    dc: str = "center"
+    center: tuple[float, float] | None = None
+    wavelength: float | None = None
+    distance: float | None = None
+    detector_pixel: Any = None
+    pixel_size: Any = None
+    caveats: list[str] = field(default_factory=list)
+
+
+UNKNOWN_ORIENTATION = (
+    "This format does not say how the scan's axes lie on the detector. If the image is poor, "
+    "use find_orientation, or --orientation auto."
+)
+
+
+@dataclass
+class Turned:
+    """A stack whose frames are transposed, and then sliced, as they are read."""
+
+    source: Any
+    transpose: bool = False
+    rows: slice = field(default_factory=lambda: slice(None))
+    columns: slice = field(default_factory=lambda: slice(None))
+
+    def __post_init__(self) -> None:
+        *leading, height, width = self.source.shape
+        if self.transpose:
+            height, width = width, height
+        self.shape = (*leading, len(range(height)[self.rows]), len(range(width)[self.columns]))
+        self.dtype, self.chunks = self.source.dtype, getattr(self.source, "chunks", None)
+
+    def __getitem__(self, key: Any) -> HostArray:
+        frames = np.asarray(self.source[key])
+        return (frames.swapaxes(-2, -1) if self.transpose else frames)[..., self.rows, self.columns]
+
+
+@dataclass
+class Joined:
+    """Stacks of shape (n, h, w), one after the other."""
+
+    parts: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        shapes = {tuple(part.shape[1:]) for part in self.parts}
+        if len(shapes) != 1 or len(self.parts[0].shape) != 3:
+            raise FileError(f"its frames must all have one 2-D shape; found {sorted(shapes)}.")
+        self._starts = np.cumsum([0, *(part.shape[0] for part in self.parts)])
+        self.shape = (int(self._starts[-1]), *shapes.pop())
+        self.dtype = np.result_type(*{part.dtype for part in self.parts})
+
+    def __getitem__(self, key: tuple[slice]) -> HostArray:
+        start, stop, _ = key[0].indices(self.shape[0])
+        first, last = np.searchsorted(self._starts, [start, stop - 1], side="right") - 1
+        return np.concatenate(
+            [
+                self.parts[i][(slice(max(start - self._starts[i], 0), stop - self._starts[i]),)]
+                for i in range(first, last + 1)
+            ]
+        )
+
+
+def as_pairs(name: str, values: HostArray) -> HostArray:
+    """Positions as (N, 2), from that, (2, N) or a raster (..., 2)."""
+    values = np.asarray(values, dtype=float)
+    while values.ndim > 2 and values.shape[0] == 1:
+        values = values[0]
+    if values.ndim >= 2 and values.shape[-1] == 2:
+        return values.reshape(-1, 2)
+    if values.ndim == 2 and values.shape[0] == 2:
+        return values.T
+    raise FileError(f"{name} must hold (row, column) pairs; its shape is {values.shape}.")
+
+
+def as_probe(values: HostArray) -> HostArray:
+    """A probe without its leading axes of length 1."""
+    modes = [n for n in values.shape[:-2] if n != 1]
+    return values.reshape(*modes, *values.shape[-2:])

@@ -1,0 +1,70 @@
+"""One pass over the frames: their totals, their mean and their faults."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, HostArray, namespace, to_host
+
+PIXELS_PER_READ = 2**18  # keeps temporaries in the cache
+DC_MARGIN = 0.1
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Over valid pixels, with negative counts taken as zero."""
+
+    totals: HostArray  # per frame
+    frame_sum: HostArray
+    n_valid: HostArray  # per detector pixel
+    n_negative: int
+
+    @property
+    def mean_frame(self) -> HostArray:
+        return self.frame_sum / np.maximum(self.n_valid, 1)
+
+
+def summarise(pieces: Iterable[tuple[Array, Array | None]]) -> Statistics:
+    """Gather statistics from (counts, valid) pieces, refusing non-finite valid pixels."""
+    totals, frame_sum, n_valid, n_negative = [], 0.0, 0, 0
+    for counts, valid in pieces:
+        xp = namespace(counts)
+        if valid is None:
+            n_valid = n_valid + counts.shape[0]
+        else:
+            counts = xp.where(valid, counts, 0.0)
+            n_valid = n_valid + xp.count_nonzero(xp.broadcast_to(valid, counts.shape), axis=0)
+        n_negative = n_negative + xp.count_nonzero(counts < 0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            counts = 0.5 * (counts + xp.abs(counts))  # unlike a clip, keeps -inf visible
+            totals.append(xp.sum(counts, axis=(1, 2)))
+            frame_sum = frame_sum + xp.sum(counts, axis=0)
+    all_totals = to_host(xp.concat(totals)).astype(np.float64)
+    if (bad := np.flatnonzero(~np.isfinite(all_totals))).size:
+        raise ValueError(
+            f"frames has NaN or infinite values in valid pixels of {bad.size} frame(s), first in "
+            f"frame {bad[0]}. Mask them with Scan(..., valid=isfinite(frames))."
+        )
+    total = to_host(frame_sum).astype(np.float64)
+    return Statistics(
+        all_totals, total, np.broadcast_to(to_host(n_valid), total.shape), int(n_negative)
+    )
+
+
+def locate_dc(mean_frame: HostArray) -> str:
+    """Where the undiffracted beam is, from the circular mean of the light along each axis."""
+    leanings = [
+        profile @ np.cos(2 * np.pi * np.fft.fftfreq(len(profile))) / profile.sum()
+        for profile in (mean_frame.sum(axis=1), mean_frame.sum(axis=0))
+        if len(profile) > 1 and profile.sum() > 0
+    ]
+    if leanings and min(leanings) > DC_MARGIN:
+        return "corner"
+    if leanings and max(leanings) < -DC_MARGIN:
+        return "center"
+    raise ValueError(
+        "dc='auto' cannot tell from the mean frame where the undiffracted beam is. Pass "
+        "dc='corner' (as fft2 leaves it) or dc='center' (as a detector records it) to Scan "
+        "or load_scan."
+    )

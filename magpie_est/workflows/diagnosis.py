@@ -1,0 +1,86 @@
+"""What looks wrong in a scan."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..engines.team import make_team
+from ..scan import Scan
+
+BLANK, ABSURD = 1e-3, 1e3  # times the median frame's counts
+OFF_CENTRE = 0.05  # of the frame's size
+FEW_VALID = 0.3  # of the pixels
+
+
+class Diagnosis(NamedTuple):
+    """The result of `diagnose`. ``scan[diagnosis.good]`` drops the bad frames."""
+
+    good: HostArray
+    """Indices of the frames that look usable."""
+    blank: HostArray
+    """Indices of the frames with under a thousandth of the median counts."""
+    absurd: HostArray
+    """Indices of the frames with over a thousand times the median counts."""
+    findings: list[str]
+    """A sentence for each thing that looks wrong."""
+
+
+def _listed(indices: HostArray) -> str:
+    return ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
+
+
+def _beam_offset(scan: Scan, mean_frame: HostArray) -> HostArray:
+    frame = mean_frame if scan._is_centered else np.fft.fftshift(mean_frame)
+    profiles = frame.sum(axis=1), frame.sum(axis=0)
+    return np.array([np.average(np.arange(len(p)), weights=p) - len(p) // 2 for p in profiles])
+
+
+def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
+    """Look for bad frames, an inverted mask, a miscentred beam and implausible positions.
+
+    Parameters
+    ----------
+    scan : Scan
+    comm : mpi4py communicator, optional
+        Each of its ranks then reads only its share of the frames.
+
+    Returns
+    -------
+    Diagnosis
+        A named tuple of `good`, `blank` and `absurd` frame indices, and `findings`.
+    """
+    team = make_team(comm)
+    statistics = team.statistics(team.share(scan))
+    totals = statistics.totals
+    findings = []
+    if (share := statistics.n_valid.mean() / len(scan)) < FEW_VALID:
+        findings.append(
+            f"Only {100 * share:.2g} % of the pixels are valid. If the mask marks the bad ones, "
+            "invert it."
+        )
+    if not totals.any():
+        none = np.arange(0)
+        return Diagnosis(none, np.arange(len(scan)), none, [*findings, "Every frame is blank."])
+    median = np.median(totals[totals > 0])
+    blank, absurd = totals < BLANK * median, totals > ABSURD * median
+    findings += [
+        f"{bad.sum()} frame(s) {fault}: {_listed(np.flatnonzero(bad))}."
+        for bad, fault in ((blank, "are blank"), (absurd, "have absurd counts"))
+        if bad.any()
+    ]
+    if not (scan._is_near_field or absurd.any()):
+        offset = _beam_offset(scan, statistics.mean_frame)
+        if (np.abs(offset) > np.maximum(OFF_CENTRE * np.array(scan.frame_shape), 1)).any():
+            findings.append(
+                f"The beam is {offset[0]:+.1f} rows and {offset[1]:+.1f} columns off centre, which "
+                "puts a phase ramp on the image. Load with center='auto'."
+            )
+    if len(scan) > 1 and not np.ptp(scan.positions, axis=0).any():
+        findings.append("All positions are the same. Check that the motors were recorded.")
+    elif np.prod(scan.object_shape) > np.prod(scan.shape):
+        findings.append(
+            "The windows do not cover the object. Check the positions' unit and the geometry."
+        )
+    good = np.flatnonzero(~(blank | absurd))
+    return Diagnosis(good, np.flatnonzero(blank), np.flatnonzero(absurd), findings)

@@ -1,0 +1,39 @@
+"""The resolution of a reconstruction, from two half scans."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ..arrays import to_host
+from ..metrics import RingCorrelation, fourier_ring_correlation
+from ..scan import Scan
+
+
+def estimate_resolution(model: Any, scan: Scan) -> RingCorrelation:
+    """Fit each half of a scan apart, and correlate the two images where the scan passed.
+
+    Each half has half the dose and half the overlap, so the figure is a cautious one.
+
+    Parameters
+    ----------
+    model : estimator
+        Supplies the settings; it is not changed.
+    scan : Scan
+
+    Returns
+    -------
+    magpie_est.metrics.RingCorrelation
+        Its `resolution` is in pixels; multiply by ``scan.geometry.pixel_size``.
+    """
+    if len(scan) < 2:
+        raise ValueError("Two half scans need at least two frames.")
+    # One of each consecutive pair, at random: alternate frames of a raster would make stripes.
+    pairs = np.arange(len(scan) // 2 * 2).reshape(-1, 2)
+    halves = np.random.default_rng(0).permuted(pairs, axis=1).T
+    half_model = clone(model).set_params(callback=None, warm_start=False)
+    centres = scan.positions - scan.origin + np.array(scan.frame_shape) / 2
+    low, high = np.percentile(centres, [10, 90], axis=0).astype(int)  # inside a round scan too
+    region = np.s_[low[0] : high[0] + 1, low[1] : high[1] + 1]
+    first, second = (to_host(half_model.fit(scan[half]).reconstruction_)[region] for half in halves)
+    return fourier_ring_correlation(first, second)
