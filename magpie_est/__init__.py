@@ -7,13 +7,16 @@ phase retrieval", arXiv:2504.10118.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .version import __version__ as __version__
+
 if TYPE_CHECKING:
     from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM
     from .io import Checkpoint, export_tiff, load_result, load_scan, save_result
+    from .pipeline import reconstruct
+    from .report import ImageWarning, Report
     from .scan import DataWarning, Geometry, Scan
-    from .workflows import diagnose, estimate_resolution, find_orientation, find_probe
+    from .workflows import calibrate, diagnose, estimate_resolution, find_orientation, find_probe
 
-__version__ = "1.0.0"
 __all__ = [
     "MAGPIE",
     "MGOPT",
@@ -21,9 +24,12 @@ __all__ = [
     "Checkpoint",
     "DataWarning",
     "Geometry",
+    "ImageWarning",
     "LBFGSRetriever",
+    "Report",
     "Scan",
     "SurrogateMM",
+    "calibrate",
     "diagnose",
     "estimate_resolution",
     "export_tiff",
@@ -31,10 +37,11 @@ __all__ = [
     "find_probe",
     "load_result",
     "load_scan",
+    "reconstruct",
     "save_result",
 ]
 
-_HOMES = ("scan", "estimators", "workflows", "io")  # lightest first
+_HOMES = ("report", "scan", "estimators", "workflows", "io", "pipeline")  # lightest first
 _SUBMODULES = ("datasets", "metrics", "model_selection", "multigrid", "plotting", "probes")
 
 

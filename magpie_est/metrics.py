@@ -4,11 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.fft import fft2, next_fast_len
+from scipy.fft import fft2, ifft2, next_fast_len
 from scipy.optimize import minimize
 from scipy.signal.windows import tukey
 
 from .arrays import Array, HostArray, move, namespace, real_dtype, to_host
+from .estimators import fitted
 from .physics.projection import intensity
 from .physics.windows import coverage
 
@@ -17,6 +18,7 @@ __all__ = [
     "align",
     "complex_error",
     "fourier_ring_correlation",
+    "image_error",
     "lit_area",
     "magnitude_error",
     "remove_phase_ramp",
@@ -43,7 +45,7 @@ def magnitude_error(reconstruction: Array, truth: Array) -> float:
 
 def residual(model: Any, data: Any) -> float:
     """The paper's residual, ``0.5 sum |Q z_k - R_k|^2``, of a fitted estimator on `data`."""
-    return model._measure(data).residual
+    return fitted.measure(model, data).residual
 
 
 def lit_area(model: Any, threshold: float = 0.05) -> HostArray:
@@ -53,7 +55,7 @@ def lit_area(model: Any, threshold: float = 0.05) -> HostArray:
     -------
     bool ndarray, shaped like ``model.reconstruction_``
     """
-    state = model._fitted_state()
+    state = fitted.state_of(model)
     spot = to_host(intensity(state.probe))
     light = coverage(
         state.canvas.shape, spot, state.canvas.place(state.positions, spot.shape).corners
@@ -127,6 +129,70 @@ def complex_error(reconstruction: Array, truth: Array, mask: Array | None = None
     return math.sqrt(
         np.sum(weights * abs(aligned - target) ** 2) / np.sum(weights * abs(target) ** 2)
     )
+
+
+def _edges(image: HostArray) -> HostArray:
+    """How much each pixel differs from its neighbours, whatever the phase, scale and ramp."""
+    edges = np.zeros(image.shape)
+    for axis in (0, 1):
+        ratio = image * np.roll(image, 1, axis).conj()
+        usual = ratio.mean()
+        edges += np.abs(ratio - usual) / (abs(usual) or 1)
+    return edges
+
+
+def _least_difference(
+    image: HostArray, target: HostArray, inside: HostArray, shift: HostArray
+) -> float:
+    """The distance to `target` after `align`, at the best shift near this one, by Gauss-Newton."""
+    spectrum, least = fft2(image), math.inf
+    down, across = np.meshgrid(
+        *(-2j * np.pi * np.fft.fftfreq(n) for n in image.shape), indexing="ij"
+    )
+    for _ in range(8):
+        moved = spectrum * np.exp(down * shift[0] + across * shift[1])
+        shifted = ifft2(moved)
+        aligned = align(shifted, target, inside)[inside]
+        error = float(np.linalg.norm(aligned - target[inside]))
+        if not error < 0.999 * least:
+            return min(error, least)
+        factor, least = aligned / np.where(shifted[inside] == 0, 1, shifted[inside]), error
+        slopes = [factor * ifft2(moved * f)[inside] for f in (down, across)]
+        gauge = [aligned, *(1j * aligned * x for x in (1, *np.nonzero(inside)))]
+        system = np.stack([*slopes, *gauge]).view(float).T
+        step = np.linalg.lstsq(system, (target[inside] - aligned).view(float))[0]
+        shift = shift + np.clip(step[:2], -1, 1)
+    return least
+
+
+def image_error(reconstruction: Array, truth: Array, mask: Array | None = None) -> float:
+    """The error within `mask`, over the truth's contrast: 0 is perfect and 1 is a blank.
+
+    It ignores what the data leave open: the global phase, the scale, a phase ramp and a shift.
+
+    Examples
+    --------
+    >>> from magpie_est.datasets import photo_object
+    >>> truth, inner = photo_object((48, 48)), np.pad(np.ones((32, 32), bool), 8)
+    >>> image_error(2j * np.roll(truth, 3, axis=1), truth, inner) < 0.01
+    True
+    >>> round(image_error(np.ones((48, 48)), truth, inner), 1)
+    1.0
+    """
+    image, target = np.nan_to_num(to_host(reconstruction).astype(complex)), to_host(truth)
+    _check_same_shape(image, target, "truth")
+    inside = _weights(mask, image) > 0
+    contrast = float(np.linalg.norm(target[inside] - target[inside].mean()))
+    if not contrast:
+        raise ValueError("truth is uniform within mask, so it has no contrast. Use complex_error.")
+    # Wild pixels where no light fell would ring through a shift by Fourier transform.
+    limit = 3 * np.percentile(np.abs(image[inside]), 99)
+    image = np.where(inside | (np.abs(image) <= limit), image, 0)
+    ours, theirs = (inside * (e - e[inside].mean()) for e in (_edges(image), _edges(target)))
+    match = ifft2(fft2(theirs) * fft2(ours).conj()).real
+    peak = np.array(np.unravel_index(match.argmax(), match.shape), float)
+    starts = [np.zeros(2), peak] if peak.any() else [peak]
+    return min(_least_difference(image, target, inside, start) for start in starts) / contrast
 
 
 class RingCorrelation(NamedTuple):

@@ -1,6 +1,7 @@
 """Pictures of a fitted estimator. Each function draws on axes that you pass, or on new ones."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,12 +9,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .arrays import HostArray, to_host
+from .estimators.fitted import state_of
 from .metrics import lit_area, remove_phase_ramp
 
-__all__ = ["plot_convergence", "plot_object", "plot_probe", "plot_summary"]
+__all__ = [
+    "plot_convergence",
+    "plot_object",
+    "plot_probe",
+    "plot_slices",
+    "plot_summary",
+    "plot_weights",
+]
+
+MOST_SLICES = 4
+COLOURS = {"trustworthy": "darkgreen", "doubtful": "darkorange", "failed": "firebrick"}
 
 UNITS = (("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3))
 
@@ -55,6 +68,16 @@ def _show(ax: Axes, model: Any, image: HostArray, title: str, **style: Any) -> A
     return artist
 
 
+def _box(lit: HostArray) -> tuple[slice, slice]:
+    rows, columns = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
+    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def _phase(image: HostArray, lit: HostArray) -> HostArray:
+    # The global phase is arbitrary; centring it keeps the picture from wrapping.
+    return np.angle(image * np.exp(-1j * np.angle(image[lit].sum())))
+
+
 def plot_object(
     model: Any, axes: Sequence[Axes] | None = None, *, remove_ramp: bool = False
 ) -> Any:
@@ -73,15 +96,12 @@ def plot_object(
     """
     axes = _new_axes(2) if axes is None else axes
     lit, image = lit_area(model), to_host(model.reconstruction_)
-    rows, columns = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
-    box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    box = _box(lit)
     lit, image = lit[box], image[box]
     if remove_ramp:
         image = remove_phase_ramp(image, lit)
-    # The global phase is arbitrary; centring it keeps the picture from wrapping.
-    phase = np.angle(image * np.exp(-1j * np.angle(image[lit].sum())))
     for ax, values, title in zip(
-        axes, (np.abs(image), phase), ("Magnitude", "Phase (rad)"), strict=True
+        axes, (np.abs(image), _phase(image, lit)), ("Magnitude", "Phase (rad)"), strict=True
     ):
         low, high = np.percentile(values[lit], [1, 99])
         ax.figure.colorbar(
@@ -93,7 +113,7 @@ def plot_object(
 def plot_probe(model: Any, ax: Axes | None = None) -> Axes:
     """The probe's modes side by side, with magnitude as brightness and phase as hue."""
     ax = ax or _new_axes(1)[0]
-    modes = to_host(model._fitted_state().probe)
+    modes = to_host(state_of(model).probe)
     power = (np.abs(modes) ** 2).sum(axis=(1, 2))
     strip = np.hstack([mode / (np.abs(mode).max() or 1) for mode in modes])
     hue = np.angle(strip) / (2 * np.pi) % 1
@@ -122,13 +142,18 @@ def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit"
     labelled = models if isinstance(models, Mapping) else {type(models).__name__: models}
     lines = []
     for model in labelled.values():
-        model._fitted_state()
+        state_of(model)
         values, exact = np.array(model.history_[key]), np.array(model.history_["exact"])
         epochs = np.arange(1, len(values) + 1)
         # A sweep's own estimates run higher than exact values, so no line joins the two.
         curve = exact if exact.all() else ~exact
         lines += ax.loglog(epochs[curve], values[curve])
         ax.plot(epochs[-1], values[-1], "o", fillstyle="none", color=lines[-1].get_color())
+    for axis in (ax.xaxis, ax.yaxis):  # plain numbers, which are also far quicker to draw
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    if np.ptp(np.log10(ax.get_ylim())) < 1.2:
+        ax.yaxis.set_major_locator(MaxNLocator(5))
     ax.set(xlabel="Epoch", ylabel=key.capitalize(), title="Convergence")
     # Labels are set afterwards: Matplotlib 3.9 drops those that start with an underscore.
     for text, label in zip(ax.legend(lines, [" "] * len(lines)).get_texts(), labelled, strict=True):
@@ -136,12 +161,84 @@ def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit"
     return ax
 
 
+def plot_slices(model: Any, axes: Sequence[Axes] | None = None) -> Any:
+    """The phase of evenly chosen slices, and on the last of `axes` a section through the depth."""
+    state, lit = state_of(model), lit_area(model)
+    axes = _new_axes(min(len(state.slice_spacing), MOST_SLICES - 1) + 2) if axes is None else axes
+    box = _box(lit)
+    phases = np.array([_phase(layer[box], lit[box]) for layer in to_host(state.object)])
+    low, high = np.percentile(phases[:, lit[box]], [0.5, 99.5])
+    style = {"cmap": "gray", "vmin": low, "vmax": high}
+    chosen = np.linspace(0, len(phases) - 1, len(axes) - 1).round().astype(int)
+    for ax, index in zip(axes, chosen, strict=False):
+        _show(ax, model, phases[index], f"Slice {index + 1} of {len(phases)}", **style)
+    middle = np.arange(phases.shape[1] // 3, 2 * phases.shape[1] // 3 + 1)
+    row = middle[phases[:, middle].std(axis=2).sum(axis=0).argmax()]
+    axes[0].axhline(row, color="C1", linewidth=0.6)
+    axes[-1].imshow(phases[:, row], aspect="auto", **style)
+    axes[-1].set(title="Depth, along the line", xticks=[], yticks=[0, len(phases) - 1])
+    axes[-1].set_yticklabels(["1", str(len(phases))])
+    return axes
+
+
+def plot_weights(model: Any, axes: Sequence[Axes] | None = None) -> Any:
+    """Each probe variation's weight over the scan, one to an axes."""
+    state = state_of(model)
+    if state.weights is None:
+        raise ValueError("This fit has no probe variations. Set n_probe_variations.")
+    axes = _new_axes(state.weights.shape[1]) if axes is None else axes
+    size = min(60, 8000 / len(state.positions))
+    for j, (ax, weights) in enumerate(zip(axes, state.weights.T, strict=False)):
+        # A weight's phase is arbitrary, so show the direction in which it varies most.
+        values = np.real(weights * np.exp(-0.5j * np.angle(np.sum(weights**2))))
+        rows, columns = state.positions.T
+        ax.scatter(columns, rows, size, values, cmap="coolwarm", vmin=-2, vmax=2)
+        ax.set(title=f"Weight of variation {j + 1}", xticks=[], yticks=[], aspect=1)
+        ax.invert_yaxis()
+    return axes
+
+
+def _report_lines(model: Any) -> list[str]:
+    report = getattr(model, "report_", None)
+    return [
+        line
+        for label, sentence in (report.lines() if report else [])
+        for line in textwrap.wrap(f"{label}: {sentence}", 135, subsequent_indent="    ")
+    ]
+
+
 def plot_summary(model: Any, *, title: str = "", remove_ramp: bool = False) -> Figure:
-    """Magnitude, phase, probe and convergence in one figure, which needs no display."""
-    figure = Figure(figsize=(11, 9), layout="constrained")
-    (magnitude, phase), (probe, convergence) = figure.subplots(2, 2, height_ratios=[3, 2])
-    plot_object(model, (magnitude, phase), remove_ramp=remove_ramp)
+    """The object, the probe, the convergence and any verdict in one figure, without a display."""
+    state, lines = state_of(model), _report_lines(model)
+    extras: list[tuple[Any, int]] = []
+    if state.slice_spacing:
+        extras.append((plot_slices, min(len(state.slice_spacing) + 1, MOST_SLICES) + 1))
+    if state.weights is not None:
+        extras.append((plot_weights, min(state.weights.shape[1], MOST_SLICES)))
+    # Fixed margins, in inches: a layout engine would draw everything twice.
+    heights, bottom = [4.4, *[2.3] * len(extras), 2.6], 0.6 + 0.19 * len(lines)
+    height = sum(heights) + 0.45 * len(extras) + 1.2 + bottom
+    figure = Figure(figsize=(11, height))
+    rows = figure.add_gridspec(
+        len(heights), height_ratios=heights, left=0.03, right=0.96, hspace=0.45 / np.mean(heights)
+    )
+    rows.update(top=1 - 0.75 / height, bottom=bottom / height)
+
+    def row(index: int, count: int, gap: float = 0.1) -> list[Axes]:
+        return list(rows[index].subgridspec(1, count, wspace=gap).subplots(squeeze=False)[0])
+
+    plot_object(model, row(0, 2), remove_ramp=remove_ramp)
+    for index, (plot, count) in enumerate(extras, start=1):
+        plot(model, row(index, count))
+    probe, convergence = row(-1, 2, 0.3)
     plot_probe(model, probe)
     plot_convergence(model, convergence)
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(title, y=1 - 0.15 / height, parse_math=False)
+    for index, line in enumerate(lines):
+        style: dict[str, Any] = {
+            "weight": "bold",
+            "color": COLOURS.get(model.report_.verdict, "black"),
+        }
+        place = 0.03, (0.19 * (len(lines) - index) - 0.08) / height
+        figure.text(*place, line, size=9.5, parse_math=False, **({} if index else style))
     return figure

@@ -1,17 +1,16 @@
 """Model probes and first guesses. All are single-precision NumPy arrays, centred in the frame."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import constants
 from scipy.ndimage import distance_transform_edt
 
-from .arrays import Array, HostArray, Shape, to_host
-from .physics.projection import intensity
+from .arrays import HostArray, Shape
 from .physics.propagation import back_propagate, fresnel_transfer, propagate, transfer_function
-from .scan import Scan
+from .scan import Scan, access
 from .scan.geometry import positive_pair
-from .scan.statistics import Statistics
 
 __all__ = ["electron_probe", "electron_wavelength", "from_mean_frame", "zone_plate"]
 
@@ -149,13 +148,13 @@ def from_mean_frame(scan: Scan, *, spread: float = 0.0) -> HostArray:
     -------
     ndarray of shape (h, w)
     """
-    statistics = scan._statistics
+    statistics = access.statistics(scan)
     if not statistics.totals.any():
         raise ValueError("frames has no counts in any valid pixel. Check frames and valid.")
     nearest = distance_transform_edt(
         statistics.n_valid == 0, return_distances=False, return_indices=True
     )
-    mean = _in_model_layout(scan, statistics.mean_frame[tuple(nearest)])
+    mean = access.to_model_layout(scan, statistics.mean_frame[tuple(nearest)])
     wave = np.sqrt(mean).astype(np.complex128)
     transfer = transfer_function(scan.geometry, scan.frame_shape)
     if transfer is not None:
@@ -167,15 +166,7 @@ def from_mean_frame(scan: Scan, *, spread: float = 0.0) -> HostArray:
     return np.fft.fftshift(back_propagate(wave, None)).astype(np.complex64)
 
 
-def _in_model_layout(scan: Scan, frame: HostArray) -> HostArray:
-    return np.fft.ifftshift(frame) if scan._is_centered else frame
-
-
-def _scaled_to_data(probe: Array, scan: Scan, statistics: Statistics, transmission: float) -> Array:
-    """`probe`, scaled so that a plain object of this `transmission` gives the measured counts."""
-    transfer = transfer_function(scan.geometry, scan.frame_shape)
-    frame = intensity(propagate(to_host(probe).astype(np.complex128), transfer))
-    # Valid pixels may see next to none of a guess, as behind a beamstop.
-    seen = np.vdot(frame, _in_model_layout(scan, statistics.n_valid))
-    seen = max(seen, 1e-3 * frame.sum() * len(statistics.totals))
-    return probe * math.sqrt(statistics.totals.sum() / (transmission * seen))
+def with_defocus(probe: HostArray, spread: float, pitch: Any = (1, 1)) -> HostArray:
+    """`probe` carried downstream. `spread` is the wavelength times the distance."""
+    transfer = fresnel_transfer(probe.shape[-2:], pitch, spread)
+    return propagate(probe, transfer).astype(np.complex64)

@@ -16,7 +16,7 @@ settings.register_profile("thorough", max_examples=3000, **common)
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=["numpy", "strict", "torch", "cupy"])
+@pytest.fixture(params=["numpy", "strict", "torch", "cupy", "jax"])
 def xp(request):
     """Each array library, on a device other than its default where it has one."""
     if request.param == "numpy":
@@ -28,6 +28,11 @@ def xp(request):
     library = pytest.importorskip(request.param, reason=f"{request.param} has its own nox session")
     if request.param == "torch":
         return Backend(library, library.device("cpu"))
+    if request.param == "jax":
+        if "jax" not in request.config.option.keyword:
+            pytest.skip("JAX compiles every shape anew, so all of these run in `nox -s jax`")
+        library.config.update("jax_enable_x64", True)
+        return Backend(library.numpy, library.devices()[0])
     if not library.is_available():
         pytest.skip("there is no GPU")
     return Backend(library, None)

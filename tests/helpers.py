@@ -14,6 +14,7 @@ from magpie_est.arrays import to_host
 NEAR_FIELD = Geometry(
     wavelength=1e-10, distance=1.0, detector_pixel=5e-5, near_field=True, focus_distance=4e-3
 )
+FAR_FIELD = Geometry(wavelength=1e-10, pixel_size=2e-8)
 
 
 class Backend(NamedTuple):
@@ -40,8 +41,18 @@ def slow(*values):
 
 def rebuilt(scan, **changes):
     """`scan` through the constructor again, with some arguments changed."""
-    names = ("frames", "positions", "probe", "valid", "dc", "object_shape", "geometry")
-    return Scan(**({name: getattr(scan, name) for name in names} | changes))
+    names = (
+        "frames",
+        "positions",
+        "probe",
+        "valid",
+        "dc",
+        "object_shape",
+        "geometry",
+        "saturation",
+    )
+    own = {name: getattr(scan, name) for name in names}
+    return Scan(**(own | ({} if scan.origin == (0, 0) else {"object_shape": None}) | changes))
 
 
 def random_complex(rng, shape):

@@ -13,24 +13,11 @@ from magpie_est.cli.parser import build_parser
 from tests.helpers import run_python
 
 PACKAGE, ROOT = Path(magpie_est.__file__).parent, Path(__file__).parents[1]
-# A room imports only from itself and from the rooms below it.
-ROOMS = [
-    "__main__",
-    "cli",
-    "plotting",
-    "model_selection",
-    "datasets",
-    "io",
-    "workflows",
-    "estimators",
-    "solvers",
-    "engines",
-    "metrics",
-    "probes",
-    "multigrid",
-    "physics",
-    "scan",
-    "arrays",
+# A package imports only from itself and from those below it.
+LAYERS = [
+    *("__main__", "cli", "pipeline", "plotting", "model_selection", "datasets", "io", "workflows"),
+    *("metrics", "estimators", "solvers", "engines", "state", "probes", "multigrid", "physics"),
+    *("scan", "report", "arrays", "version"),
 ]
 
 
@@ -41,7 +28,7 @@ def public_surface():
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
             surface[path] = (
-                [] if name == "DataWarning" else list(inspect.signature(item).parameters)
+                [] if name.endswith("Warning") else list(inspect.signature(item).parameters)
             )
             own = [c for c in getattr(item, "__mro__", ()) if c.__module__.startswith("magpie_est")]
             for member, value in (pair for c in own for pair in vars(c).items()):
@@ -53,7 +40,7 @@ def public_surface():
                     )
     for name, parser in build_parser()._subparsers._group_actions[0].choices.items():
         surface[f"magpie {name}"] = sorted(
-            set(re.findall(r"--[a-z-]+[a-z]", parser.format_usage()))
+            {flag for flag in parser._option_string_actions if flag.startswith("--")} - {"--help"}
         )
     return {name: " ".join(words) for name, words in sorted(surface.items())}
 
@@ -63,29 +50,44 @@ def test_the_public_surface_is_the_pinned_one():
     assert public_surface() == json.loads((ROOT / "tests" / "public_surface.json").read_text())
 
 
-@pytest.mark.parametrize("room", ROOMS)
-def test_imports_point_one_way(room):
-    for path in [*PACKAGE.glob(f"{room}.py"), *PACKAGE.glob(f"{room}/**/*.py")]:
-        depth = len(path.relative_to(PACKAGE).parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == depth:
-                targets = (
-                    [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
-                )
-                for target in set(targets) - {"__version__"}:
-                    home = (
-                        target
-                        if target in ROOMS
-                        else getattr(magpie_est, target).__module__.split(".")[1]
-                    )
-                    assert ROOMS.index(home) >= ROOMS.index(room), f"{path} imports {target}"
+def test_the_first_releases_surface_is_still_there():
+    now = public_surface()
+    for name, words in json.loads((ROOT / "tests" / "released_surface.json").read_text()).items():
+        assert set(words.split()) <= set(now[name].split()), name
 
 
-def test_every_room_is_listed():
-    rooms = {p.stem for p in PACKAGE.glob("*.py")} | {
-        p.parent.name for p in PACKAGE.glob("*/__init__.py")
-    }
-    assert rooms == {*ROOMS, "__init__"}
+def nodes(layer):
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+        yield from ((path, node) for node in ast.walk(ast.parse(path.read_text())))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    for path, node in nodes(layer):
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(PACKAGE).parts):
+            targets = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+            for target in targets:
+                assert LAYERS.index(target) >= LAYERS.index(layer), f"{path} imports {target}"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_package_uses_anothers_private_names(layer):
+    own = {"_replace", "_asdict", "_fields"}  # a named tuple's
+    for _, node in nodes(layer):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            own.add(node.name)
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            own.add(getattr(node, "attr", None) or getattr(node, "id", None))
+    for path, node in nodes(layer):
+        name = getattr(node, "attr" if isinstance(node, ast.Attribute) else "name", None)
+        if isinstance(node, ast.Attribute | ast.alias) and re.match(r"_[a-z]", name):
+            assert name in own, f"{path} uses {name}"
+
+
+def test_every_layer_is_listed():
+    found = {p.stem for p in PACKAGE.glob("*.py")}
+    found |= {p.parent.name for p in PACKAGE.glob("*/__init__.py")}
+    assert found == {*LAYERS, "__init__"}
 
 
 @pytest.mark.parametrize(

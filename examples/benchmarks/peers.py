@@ -9,7 +9,7 @@ import io
 import logging
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from typing import Any
 from unittest.mock import MagicMock
@@ -85,6 +85,7 @@ def ptychi(
     batch: int,
     blind: bool = False,
     alpha: float | None = None,
+    gaps: Sequence[float] = (),
 ) -> None:
     if find_spec("ptychi") and "torchvision" not in sys.modules and not find_spec("torchvision"):
         # Pty-Chi imports it for one helper, which is not used here.
@@ -103,11 +104,14 @@ def ptychi(
         solver.rescale_probe_intensity_in_first_epoch = blind
     else:
         sample.alpha, options.probe_options.alpha = alpha, 1.0
+    if gaps:
+        sample.slice_spacings_m, sample.pixel_size_m = list(gaps), scan.geometry.pixel_size[0]
+        options.data_options.wavelength_m = scan.geometry.wavelength
     rows, columns = scan.positions.astype(np.float32).T.copy()
     task = PtychographyTask(
         options,
         diffraction_data=scan.frames.copy(),
-        object_data=np.ones((1, *scan.object_shape), np.complex64),
+        object_data=np.ones((len(gaps) + 1, *scan.object_shape), np.complex64),
         probe_data=scan.probe[None, None].copy(),
         probe_position_y_px=rows,
         probe_position_x_px=columns,

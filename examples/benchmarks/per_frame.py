@@ -1,21 +1,17 @@
 """The cost of one frame's update."""
 
-import os
 from functools import partial
 from importlib.util import find_spec
-from unittest import mock
 
 import numpy as np
 import peers
-import scipy.fft
-from problems import interleaved, raster, ratio, seconds, table
+from problems import STAR, interleaved, raster, ratio, seconds, table
 
-from magpie_est import MAGPIE, Scan
+from magpie_est import MAGPIE, Geometry, Scan, load_scan
 
 
-def ours(scan: Scan, library: str = "rocket", **settings: object) -> float:
-    with mock.patch.dict(os.environ, MAGPIE_FFT=library):
-        model = MAGPIE(max_iter=6, tol=0, **settings).fit(scan)
+def ours(scan: Scan, **settings: object) -> float:
+    model = MAGPIE(**{"max_iter": 8, "tol": 0} | settings).fit(scan)
     return np.median(model.history_["time"][1:]) / len(scan)
 
 
@@ -23,40 +19,44 @@ def theirs(program: str, scan: Scan, **settings: object) -> float:
     return np.median(np.diff(peers.trace(program, scan, 4, **settings)[0])) / len(scan)
 
 
-def bare_pair(scan: Scan) -> float:
-    return np.median(
-        [seconds(lambda: scipy.fft.ifft2(scipy.fft.fft2(scan.probe))) for _ in range(200)]
+def bare_pair(size: int) -> partial:
+    """FFTW's two transforms alone, with a measured plan."""
+    import pyfftw
+
+    wave, spectrum = (pyfftw.zeros_aligned((size, size), np.complex64) for _ in range(2))
+    there = pyfftw.FFTW(wave, spectrum, (0, 1), flags=["FFTW_MEASURE"])
+    back = pyfftw.FFTW(spectrum, wave, (0, 1), "FFTW_BACKWARD", flags=["FFTW_MEASURE"])
+    return partial(
+        lambda: seconds(lambda: [(there.execute(), back.execute()) for _ in range(200)]) / 200
     )
 
 
 def frames() -> list[str]:
-    """MAGPIE beside our rPIE, a bare scipy.fft pair and PtyLab's rPIE."""
+    """MAGPIE beside our rPIE, two bare FFTW transforms and PtyLab's rPIE."""
     rows = []
     for size in (64, 100, 128, 256):
         scan = raster(7, size)
-        builds = {"default": "rocket"} | ({"FFTW extra": "auto"} if find_spec("pyfftw") else {})
-        trials = {"pair": partial(bare_pair, scan)}
-        for build, library in builds.items():
-            trials[build] = partial(ours, scan, library)
-            trials[f"{build} rPIE"] = partial(ours, scan, library, levels=0)
+        trials = {"MAGPIE": partial(ours, scan), "rPIE": partial(ours, scan, levels=0)}
+        if find_spec("pyfftw"):
+            trials["FFTW"] = bare_pair(size)
         if peers.installed("PtyLab"):
             trials["PtyLab"] = partial(theirs, "PtyLab", scan, engine="rPIE", alphaObject=0.01)
-        times = interleaved(trials, 21)
-        peer = times.get("PtyLab", np.nan)
-        for build in builds:
-            own = times[build]
-            costs = f"{ratio(own, times[f'{build} rPIE']):.2f} | {ratio(own, times['pair']):.2f}"
-            rows.append(
-                f"{size} | {build} | {1e6 * np.median(own):.0f} | {costs} | "
-                f"{1e6 * np.median(peer):.0f} | {ratio(peer, own):.1f}"
-            )
-    header = "Frame | Install | MAGPIE, us | Over our rPIE | Over an FFT pair | PtyLab, us"
-    return table(f"{header} | Speed-up", rows)
+        times = interleaved(trials, 9)
+        own, pair, peer = (times.get(name, np.nan) for name in ("MAGPIE", "FFTW", "PtyLab"))
+        costs = f"{ratio(own, times['rPIE']):.2f} | {ratio(own, pair):.2f} | {ratio(peer, own):.1f}"
+        rows.append(f"{size} | {1e6 * np.median(own):.0f} | {costs}")
+    return table("Frame | MAGPIE, us | Over our rPIE | Over FFTW's pair | Speed-up on PtyLab", rows)
 
 
 def options() -> list[str]:
     """What each option costs, at 128 x 128."""
-    scan = raster(23)
+    scan = raster(17)
+    thick = Scan(
+        scan.frames,
+        scan.positions,
+        probe=scan.probe,
+        geometry=Geometry(wavelength=1.4e-10, pixel_size=2e-8),
+    )
     valid = np.arange(128) % 16 > np.zeros((128, 1))
     between, blind = scan.with_positions(scan.positions + 0.3), {"refine_probe": True, "alpha": 1}
     cases = {
@@ -65,7 +65,13 @@ def options() -> list[str]:
         "refined probe": (scan, blind),
         "sub-pixel": (between, {}),
         "sub-pixel, refined probe": (between, blind),
-        "the same, 3 modes, refined positions": (
+        "the same, 2 variations": (between, blind | {"n_probe_variations": 2}),
+        "the same, gains and background": (
+            between,
+            blind | {"refine_gains": True, "refine_background": True},
+        ),
+        "4 slices": (thick, {"n_slices": 4, "slice_spacing": 1e-5, "alpha": 1}),
+        "sub-pixel, 3 refined modes, refined positions": (
             between,
             blind | {"n_probe_modes": 3, "refine_positions": True},
         ),
@@ -96,3 +102,18 @@ def pytorch() -> list[str]:
         medians = f"{1e3 * np.median(own):.2f} | {1e3 * np.median(other):.2f}"
         rows.append(f"{batch} | {medians} | {ratio(other, own):.1f}")
     return table("Batch | MAGPIE, ms per frame | Pty-Chi, ms per frame | Speed-up", rows)
+
+
+def jax() -> list[str]:
+    """The star with a refined probe in batches of 16: JAX on the CPU, beside NumPy."""
+    if not (find_spec("jax") and STAR.is_file()):
+        return ["Skipped: it needs JAX and the star."]
+    import jax.numpy as jnp
+
+    scan, settings = load_scan(STAR), {"alpha": 1, "refine_probe": True, "batch_size": 16}
+    scans = {"NumPy": scan, "JAX": scan.with_probe(jnp.asarray(scan.probe))}
+    times = interleaved({n: partial(ours, s, max_iter=3, **settings) for n, s in scans.items()}, 3)
+    rows = [
+        f"{n} | {1e3 * np.median(t):.2f} | {ratio(times['NumPy'], t):.2f}" for n, t in times.items()
+    ]
+    return table("Library | ms per frame | Speed-up", rows)

@@ -12,16 +12,19 @@ from pathlib import Path
 # The libraries read these when they are first imported.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 os.environ.update(MPLBACKEND="Agg", TQDM_DISABLE="1")
-os.environ.setdefault("MAGPIE_FFT", "rocket")  # as installed by default
 
+import crystal
+import earlier
+import live
 import per_frame
 import scaling
 import streaming
 import time_to_image
 
 SECTIONS = [
-    *(per_frame.frames, per_frame.options, per_frame.pytorch),
-    *(time_to_image.paper, time_to_image.star),
+    *(per_frame.frames, per_frame.options, per_frame.pytorch, per_frame.jax),
+    *(earlier.earlier_frames, earlier.earlier_command, live.parts, live.following),
+    *(time_to_image.paper, time_to_image.star, crystal.crystal),
     *(scaling.threads, scaling.ranks, scaling.size, scaling.startup, scaling.auto_alpha),
     streaming.streaming,
 ]
@@ -38,10 +41,10 @@ def main() -> None:
     if unknown := set(options.sections) - set(sections):
         parser.error(f"there is no section {', '.join(unknown)}")
     options.output.mkdir(parents=True, exist_ok=True)
-    report = [f"{platform.machine()}, {os.cpu_count()} cores, FFT: {os.environ['MAGPIE_FFT']}", ""]
+    report = [f"{platform.machine()}, {os.cpu_count()} cores", ""]
     for name in options.sections or list(sections)[:-1]:
         section = sections[name]
-        run = partial(section, options.output) if name in ("paper", "star") else section
+        run = partial(section, options.output) if name in ("paper", "star", "crystal") else section
         lines = [f"## {name}", "", section.__doc__, *run()]
         print("\n".join(lines), flush=True)
         report += lines

@@ -53,7 +53,7 @@ def threads() -> list[str]:
     rows = []
     for name, (scan, settings) in cases.items():
         one, two = interleaved(
-            {n: partial(epoch, scan, n_jobs=n, **settings) for n in (1, 2)}, 15
+            {n: partial(epoch, scan, n_jobs=n, **settings) for n in (1, 2)}, 9
         ).values()
         rows.append(f"{name} | {ratio(one, two):.2f}")
     return table("Scan | Speed-up per epoch", rows)

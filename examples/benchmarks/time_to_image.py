@@ -55,7 +55,7 @@ def race(
 ) -> list[str]:
     """Survey all entries, then time ours and the fastest peer to the goal, interleaved.
 
-    Without a `goal`, it is the lowest value that any peer reaches.
+    Without a `goal`, it is within 2 % of the lowest value that any peer reaches.
     """
     entries = [entry for entry in entries if peers.installed(entry[0])]
     curves = {}
@@ -64,7 +64,7 @@ def race(
         run(1)  # imports and compilation
         curves[label(entry)] = (run, *run(epochs, measure))
     others = [name for name in curves if not name.startswith("magpie")]
-    goal = goal or min(np.nanmin(curves[name][2]) for name in others or list(curves)[:1])
+    goal = goal or 1.02 * min(np.nanmin(curves[name][2]) for name in others or list(curves)[:1])
     needed = {
         name: int(np.argmax(v <= goal)) + 1
         for name, (_, _, v) in curves.items()
@@ -74,7 +74,7 @@ def race(
         :1
     ]
     finalists = [name for name in needed if name in rivals or name not in others]
-    times = interleaved({n: lambda n=n: curves[n][0](needed[n])[0][-1] for n in finalists}, 7)
+    times = interleaved({n: lambda n=n: curves[n][0](needed[n])[0][-1] for n in finalists}, 3)
 
     ax = Figure(figsize=(11, 5.5), layout="constrained").subplots()
     rows = []
@@ -101,7 +101,7 @@ def race(
 
 
 def paper(output: Path) -> list[str]:
-    """Section 5.1, to the lowest error that any peer reaches in 300 epochs."""
+    """Section 5.1, to within 2 % of the lowest error that any peer reaches in 300 epochs."""
     scan, truth, source = paper_problem()
 
     def error(image: np.ndarray, _: np.ndarray) -> float:

@@ -1,19 +1,46 @@
 """The `magpie` command: a thin layer over the public functions."""
 
 import logging
+import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 from .parser import as_flags, build_parser
 
-INTERRUPTED = 130
+log = logging.getLogger("magpie_est")
+
+
+def _plain(text: object) -> str:
+    """A file's name can hold bytes that are no text."""
+    return os.fsencode(str(text)).decode(errors="replace")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {as_flags(str(message))}", file=sys.stderr)
+    print(f"warning: {_plain(as_flags(str(message)))}", file=sys.stderr)
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(_plain(record.getMessage()), flush=True)
+
+
+@contextmanager
+def _saying_progress(*, quiet: bool) -> Iterator[None]:
+    level, propagates, printer = log.level, log.propagate, _Printer()
+    log.addHandler(printer)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(printer)
+        log.setLevel(level)
+        log.propagate = propagates
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,13 +48,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.comm = None
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it raises what matters
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _saying_progress(quiet=bool(vars(options).get("quiet"))):
             warnings.showwarning = _show_warning
             # Commands import the numerical libraries, so only the chosen one is loaded.
             import_module(f".{options.command}", __name__).run(options)
     except KeyboardInterrupt as interrupt:
         print(f"\nInterrupted. {interrupt}", file=sys.stderr)
-        return INTERRUPTED
+        return 128 + getattr(interrupt, "number", signal.SIGINT)
     except Exception as error:
         if options.debug:
             raise
@@ -41,6 +68,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from ..engines.mpi import abort
 
             abort(options.comm, f"error: {detail}")
-        print(f"error: {detail}", file=sys.stderr)
+        print(f"error: {_plain(detail)}", file=sys.stderr)
         return 1
     return 0

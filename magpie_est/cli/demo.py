@@ -5,19 +5,20 @@ import argparse
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import MAGPIE, RPIE, LBFGSRetriever
 from ..datasets import make_scan
+from ..estimators import MAGPIE, RPIE, LBFGSRetriever
 from ..io.files import check_writable
 from ..metrics import magnitude_error
 from ..plotting import plot_convergence
+from . import log
+from .outputs import is_our_picture, save_picture
 
 
 def run(options: argparse.Namespace) -> None:
-    check_writable(options.output, overwrite=True)
+    replaces = bool(options.overwrite) or is_our_picture(options.output, "magpie_demo")
+    check_writable(options.output, overwrite=replaces)
     scan, truth = make_scan(random_state=0)
-    print(
-        f"Simulated {len(scan)} noisy frames of a 512 x 512 object. A first run compiles, once.\n"
-    )
+    print(f"Simulated {len(scan)} noisy frames of a 512 x 512 object.\n")
     print(f"{'solver':8} {'epochs':>6} {'seconds':>8} {'residual':>9} {'error':>7}", flush=True)
     models = {"L-BFGS": LBFGSRetriever(), "rPIE": RPIE(), "MAGPIE": MAGPIE()}
     for name, model in models.items():
@@ -39,5 +40,5 @@ def run(options: argparse.Namespace) -> None:
             )
             ax.imshow(values, cmap="gray", vmin=0, vmax=top)
     plot_convergence(models, figure.add_subplot(grid[:, 4]), key="residual")
-    figure.savefig(options.output, dpi=90)
-    print(f"\nWrote {options.output}")
+    save_picture(figure, options.output, "magpie_demo", dpi=90)
+    log.info(f"\nWrote {options.output}")

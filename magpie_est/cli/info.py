@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import Geometry, Scan, diagnose, load_result, load_scan
+from ..io import load_result, load_scan
 from ..io.load import describe_file
 from ..io.results import is_result
+from ..scan import Geometry, Scan, access
+from ..workflows.calibration import findings_without_a_fit
 from .parser import LOADING, as_flags, given
 
 Line = tuple[str, Any]
@@ -27,8 +29,8 @@ def _geometry(geometry: Geometry | None) -> Iterator[Line]:
 
 
 def _scan(scan: Scan) -> Iterator[Line]:
-    findings, statistics = diagnose(scan).findings, scan._statistics
-    yield "format", scan._format
+    findings, statistics = findings_without_a_fit(scan), access.statistics(scan)
+    yield "format", scan.file_format
     yield (
         "frames",
         f"{len(scan)} of {_size(scan.frame_shape)}, {scan.frames.dtype}, beam at the {scan.dc}",
@@ -40,7 +42,7 @@ def _scan(scan: Scan) -> Iterator[Line]:
     yield "probe", "none; one will be guessed" if scan.probe is None else _size(scan.probe.shape)
     yield (
         "propagation",
-        "near field" if scan._is_near_field else "far field (else pass --near-field)",
+        "near field" if access.is_near_field(scan) else "far field (else pass --near-field)",
     )
     yield from _geometry(scan.geometry)
     for finding in findings or ["nothing"]:
@@ -55,6 +57,8 @@ def _result(model: Any) -> Iterator[Line]:
     yield "epochs", f"{model.n_iter_}, {'converged' if model.converged_ else 'not converged'}"
     yield "misfit", f"{model.history_['misfit'][-1]:.4g}"
     yield from _geometry(model.geometry_)
+    for label, sentence in model.report_.lines() if hasattr(model, "report_") else ():
+        yield label.lower(), sentence
 
 
 def _print(lines: Any) -> None:

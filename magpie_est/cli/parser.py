@@ -1,14 +1,16 @@
 """The arguments of the command line. Imports nothing heavy, so that --help is quick."""
 
 import argparse
+import difflib
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from .. import __version__
+from ..version import __version__
 
 PAIR: dict[str, Any] = {"type": lambda text: _numbers(text, float), "metavar": "M[,M]"}
 FLAG: dict[str, Any] = {"action": "store_const", "const": True}
+SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 METRES: dict[str, Any] = {"type": float, "metavar": "M"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 
@@ -40,10 +42,20 @@ LOADING: dict[str, dict[str, Any]] = {
         "help": "arrays by role: frames, positions, x, y, probe, valid, bad_pixels, dark",
     },
     "parameters": {**FILE, "help": "the second file of a fold_slice or Ptychodus pair"},
-    "positions": {**FILE, "help": "a table with columns y and x, or a .npy file"},
+    "positions": {**FILE, "help": "a table with columns y and x, a .npy file or a result"},
     "position_unit": {"metavar": "UNIT", "help": "px, m, mm, um, nm or angstrom"},
+    "position_columns": {
+        "type": lambda text: tuple(text.split(",")),
+        "metavar": "Y,X",
+        "help": "the table's columns of y and x, by name or by number from 1",
+    },
+    "scan_shape": {
+        "type": lambda text: _numbers(text, int),
+        "metavar": "NY,NX",
+        "help": "of a raster whose frames are stored one after another",
+    },
     "scan_step": {**PAIR, "help": "the step of a raster stored without positions"},
-    "probe": {**FILE, "help": "a .npy file"},
+    "probe": {**FILE, "help": "a .npy file, or an earlier result"},
     "valid": {**FILE, "help": "a .npy or TIFF file, non-zero at good pixels"},
     "dark": {**FILE, "help": "a .npy or TIFF file to subtract"},
     "wavelength": METRES,
@@ -52,7 +64,7 @@ LOADING: dict[str, dict[str, Any]] = {
     "distance": {**METRES, "help": "from the sample to the detector"},
     "detector_pixel": PAIR,
     "pixel_size": {**PAIR, "help": "of the object"},
-    "near_field": {**FLAG, "help": "the frames are Fresnel images"},
+    "near_field": {**SWITCH, "help": "the frames are Fresnel images"},
     "focus_distance": {**METRES, "help": "from the focus of a cone beam to the sample"},
     "dc": {"choices": ("auto", "corner", "center"), "help": "where frames have the beam"},
     "center": {**PAIR, "metavar": "ROW,COL", "help": "the beam's pixel, or auto"},
@@ -83,7 +95,15 @@ FITTING: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "incoherent modes (default: the probe's)",
     },
-    "refine_positions": {**FLAG, "help": "correct the positions"},
+    "refine_positions": {**SWITCH, "help": "correct the positions (default: on evidence)"},
+    "refine_gains": {**SWITCH, "help": "fit a gain to each frame (default: on evidence)"},
+    "refine_background": {**SWITCH, "help": "fit a background (default: on evidence)"},
+    "n_probe_variations": {"type": int, "metavar": "N", "help": "for a beam that drifts"},
+    "n_slices": {"type": int, "metavar": "N", "help": "layers of a thick sample"},
+    "slice_spacing": {**PAIR, "metavar": "M[,M...]", "help": "between them"},
+    "noise_model": {"choices": ("amplitude", "poisson"), "help": "(default: amplitude)"},
+    "object_constraint": {"choices": ("phase", "absorbing"), "help": "magnitude 1, or at most 1"},
+    "coarse_correction": {"choices": ("auto", "paper", "gated"), "help": "(default: auto)"},
     "max_iter": {"type": int, "metavar": "N", "help": "the most epochs in all (default: 500)"},
     "tol": {**PAIR, "metavar": "T", "help": "0 runs every epoch (default: auto)"},
     "batch_size": {"type": int, "metavar": "N", "help": "overlapping minibatches, for a GPU"},
@@ -93,14 +113,97 @@ FITTING: dict[str, dict[str, Any]] = {
 }
 
 
+# Options of reconstruct itself.
+PREPARING: dict[str, dict[str, Any]] = {
+    "skip": {
+        "nargs": "+",
+        "choices": ("detector", "frames", "probe", "geometry", "grid", "all"),
+        "metavar": "STEP",
+        "help": "corrections to leave out: detector, frames, probe, geometry, grid or all",
+    },
+    "descan": {**FLAG, "help": "take out a beam's movement across the detector with the scan"},
+    "orientation": {
+        "metavar": "CASE",
+        "help": "in place of calibration: auto, or a case such as --orientation=-x+y",
+    },
+    "zone_plate": {
+        "type": float,
+        "nargs": 3,
+        "metavar": ("DIAMETER", "OUTER_ZONE", "BEAMSTOP"),
+        "help": "start from this zone plate's probe",
+    },
+    "convergence": {
+        "type": float,
+        "metavar": "RAD",
+        "help": "start from an electron probe of this semi-angle",
+    },
+    "defocus": {
+        **METRES,
+        "help": "of either, as --defocus=-5e-9; positive is downstream of the focus",
+    },
+    "start": {**FILE, "help": "start from this result's object, probe and positions"},
+    "device": {"help": "cpu (the default), cuda[:N] for CuPy, jax[:DEVICE] or torch:DEVICE"},
+}
+RUNNING: dict[str, dict[str, Any]] = {
+    "output": {**FILE, "help": "the result (default: NAME_magpie.h5), with its picture beside it"},
+    "overwrite": {**FLAG, "help": "replace an earlier result and its pictures"},
+    "resume": {**FLAG, "help": "continue from the output file, if it exists"},
+    "follow": {**FLAG, "help": "reconstruct while the file or folder is still growing"},
+    "idle": {
+        "type": float,
+        "default": 30.0,
+        "metavar": "SECONDS",
+        "help": "with --follow, take the scan as ended after so long without a frame (default: 30)",
+    },
+    "checkpoint_every": {
+        "type": float,
+        "default": 60.0,
+        "metavar": "SECONDS",
+        "help": "(default: 60)",
+    },
+    "tiff": {**FLAG, "help": "also write magnitude and phase as a TIFF file"},
+    "remove_ramp": {**FLAG, "help": "take the phase ramp off the PNG and the TIFF"},
+    "frc": {**FLAG, "help": "estimate the resolution from two half scans"},
+    "quiet": {**FLAG, "help": "print warnings and errors only"},
+    "keep_bad_frames": {**FLAG, "help": "the same as --skip frames"},
+    "mpi": {**FLAG, "help": "share the fit among the ranks of mpiexec"},
+}
+MOST_NEEDED = (
+    "output",
+    "overwrite",
+    "positions",
+    "scan_step",
+    "energy",
+    "voltage",
+    "pixel_size",
+    "crop",
+)
+GROUPS = {
+    "running and writing": RUNNING,
+    "reading (lengths in metres)": LOADING,
+    "preparing": PREPARING,
+    "fitting": FITTING,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        known = [_flag(name) for table in GROUPS.values() for name in table]
+        unknown = re.match(r"unrecognized arguments: .*?(--[\w-]+)", message)
+        close = difflib.get_close_matches(unknown[1], known, n=1) if unknown else []
+        hint = f"Did you mean {close[0]}?" if close else "See --help."
+        self.exit(2, f"{self.prog}: error: {message}. {hint}\n")
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
 def as_flags(message: str) -> str:
     """Add the flags for the Python arguments that a message asks for."""
-    cures = " ".join(re.findall(r"(?:[Pp]ass|lacks|with|needs|[Rr]aise|[Ss]et) .*", message))
-    names = [name for name in LOADING if re.search(rf"(?<![\w/'-]){name}(?![\w/'])", cures)]
+    cures = " ".join(re.findall(r"(?:[Pp]ass|lacks|with|needs|[Rr]aise|[Ss]et|try) .*", message))
+    options = [*LOADING, *(name for name in FITTING if "_" in name)]
+    names = [name for name in options if re.search(rf"(?<![\w/'-]){name}(?![\w/'])", cures)]
     return f"{message} [{', '.join(map(_flag, names))}]" if names else message
 
 
@@ -115,84 +218,35 @@ def _add_group(
 ) -> None:
     group = parser.add_argument_group(title)
     for name, settings in table.items():
-        group.add_argument(_flag(name), **settings)
-
-
-def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="the scan")
-    parser.add_argument("-o", "--output", **FILE, help="the result (default: NAME_magpie.h5)")
-    _add_group(
-        parser,
-        "output",
-        {
-            "overwrite": {**FLAG, "help": "replace an earlier result"},
-            "resume": {**FLAG, "help": "continue from the output file, if it exists"},
-            "checkpoint_every": {
-                "type": float,
-                "default": 60.0,
-                "metavar": "SECONDS",
-                "help": "(default: 60)",
-            },
-            "tiff": {**FLAG, "help": "also write magnitude and phase as a TIFF file"},
-            "remove_ramp": {**FLAG, "help": "take the phase ramp off the PNG and the TIFF"},
-            "frc": {**FLAG, "help": "estimate the resolution from two half scans"},
-            "quiet": {**FLAG, "help": "print warnings and errors only"},
-        },
-    )
-    _add_group(parser, "reading (lengths in metres)", LOADING)
-    _add_group(
-        parser,
-        "preparing",
-        {
-            "orientation": {
-                "metavar": "CASE",
-                "help": "auto, or a case such as --orientation=-x+y",
-            },
-            "keep_bad_frames": {**FLAG, "help": "do not drop blank and absurd frames"},
-            "zone_plate": {
-                "type": float,
-                "nargs": 3,
-                "metavar": ("DIAMETER", "OUTER_ZONE", "BEAMSTOP"),
-                "help": "start from this zone plate's probe",
-            },
-            "convergence": {
-                "type": float,
-                "metavar": "RAD",
-                "help": "start from an electron probe of this semi-angle",
-            },
-            "defocus": {
-                **METRES,
-                "help": "of either, as --defocus=-5e-9; positive is downstream of the focus",
-            },
-        },
-    )
-    _add_group(parser, "fitting", FITTING)
-    _add_group(
-        parser,
-        "hardware",
-        {
-            "device": {"default": "cpu", "help": "cpu, cuda[:N] for CuPy, or torch:DEVICE"},
-            "mpi": {**FLAG, "help": "share the fit among the ranks of mpiexec"},
-        },
-    )
+        group.add_argument(*["-o"] * (name == "output"), _flag(name), **settings)
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="magpie", description="Ptychographic phase retrieval.")
+    parser = _Parser(prog="magpie", description="Ptychographic phase retrieval.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+    def command(name: str, operand: str, purpose: str) -> argparse.ArgumentParser:
+        usage = f"magpie {name} {operand}[options]"
         # An abbreviation that works today could become ambiguous with the next new flag.
-        child = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        child = commands.add_parser(
+            name, usage=usage, help=purpose, description=purpose, allow_abbrev=False
+        )
         child.add_argument("--debug", action="store_true", help="show a traceback on errors")
+        if operand:
+            child.add_argument("file", type=Path)
         return child
 
-    _add_reconstruct(command("reconstruct", "Turn a scan into a result file and a picture."))
-    info = command("info", "Say what a scan or a result holds, and what looks wrong.")
-    info.add_argument("file", type=Path)
+    purpose = "Turn a scan into a result file, a picture and a verdict. Most files need no option."
+    reconstruct = command("reconstruct", "FILE ", purpose)
+    first = {name: (RUNNING | LOADING)[name] for name in MOST_NEEDED}
+    _add_group(reconstruct, "most often needed (lengths in metres)", first)
+    for title, table in GROUPS.items():
+        _add_group(reconstruct, title, {k: v for k, v in table.items() if k not in first})
+    info = command("info", "FILE ", "Say what a scan or a result holds, and what looks wrong.")
     _add_group(info, "reading (lengths in metres)", LOADING)
-    demo = command("demo", "Simulate a scan, run three solvers and draw their images.")
+    demo = command("demo", "", "Simulate a scan, run three solvers and draw their images.")
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")
+    demo.add_argument("--overwrite", **FLAG, help="replace a file that is not an earlier figure")
     demo.add_argument("--max-iter", type=int, default=300, metavar="N", help="(default: 300)")
     return parser

@@ -1,157 +1,92 @@
-"""`magpie reconstruct`."""
+"""`magpie reconstruct`: options in and files out, around the pipeline."""
 
 import argparse
-import signal
+import logging
+import os
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any
 
-import joblib
 from sklearn.exceptions import ConvergenceWarning
 
-from .. import MAGPIE, Checkpoint, Scan, estimate_resolution, export_tiff, load_result, save_result
-from ..engines.team import make_team
-from ..estimators.reuse import is_same_data
-from ..io.files import check_writable, writing
-from ..io.results import check_destination
+from ..estimators.fitted import gathering_at_first
+from ..io import export_tiff, save_result
+from ..io.checkpoint import Supervisor
+from ..io.files import claimed
+from ..pipeline.run import begin, finish
 from ..plotting import plot_summary
-from .inputs import prepare_scan
-from .parser import FITTING, LOADING, given
-
-DEFAULTS = {
-    "alpha": "auto",
-    "refine_probe": True,
-    "momentum": 0.8,
-    "random_state": 0,
-}
-MAX_THREADS = 8
+from ..scan import Scan
+from ..workflows import estimate_resolution
+from . import log
+from .outputs import Outputs, choose_outputs, result_path, save_picture
+from .parser import FITTING, LOADING, PREPARING, as_flags, given
 
 
-class Supervisor(AbstractContextManager["Supervisor"]):
-    """The fit's callback. It saves checkpoints, and holds Ctrl-C back until it has saved."""
-
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint, self._interrupted = checkpoint, False
-        self._handler = signal.getsignal(signal.SIGINT)
-
-    def __exit__(self, *_: Any) -> None:
-        signal.signal(signal.SIGINT, self._handler)
-
-    def _hold_back(self, *_: Any) -> None:
-        self._interrupted = True
-        signal.signal(signal.SIGINT, self._handler)  # a second Ctrl-C does not wait
-
-    def __call__(self, model: Any) -> bool:
-        if model.converged_ or model.n_iter_ >= model.max_iter:  # counts epochs before a resume too
-            return True
-        if model._team.any(self._interrupted):
-            save_result(model, self._checkpoint.path, overwrite=True)
-            raise KeyboardInterrupt(f"Saved epoch {model.n_iter_}; continue with --resume.")
-        signal.signal(signal.SIGINT, self._hold_back)  # from now on there is something to save
-        self._checkpoint(model)
-        return False
+def _world() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(f"--mpi needs the mpi extra and an MPI library: {error}") from None
+    return MPI.COMM_WORLD
 
 
-def _outputs(options: argparse.Namespace) -> dict[str, Path]:
-    """The files to write, checked before any work."""
-    result = options.output or Path(f"{options.file.resolve().stem}_magpie.h5")
-    paths = {"result": result, "png": result.with_suffix(".png")}
-    if options.tiff:
-        paths["tiff"] = result.with_suffix(".tiff")
-    if len(set(paths.values())) < len(paths):
-        raise ValueError(f"--output names the HDF5 result, so {result} should end in .h5.")
-    inputs = [x for x in (options.file, *given(options, LOADING).values()) if isinstance(x, Path)]
-    for path in paths.values():
-        for source in filter(Path.exists, inputs):
-            in_stack = (
-                source.is_dir()
-                and path.suffix == ".tiff"
-                and path.resolve().parent == source.resolve()
-            )
-            if in_stack or (path.exists() and path.samefile(source)):
-                raise ValueError(
-                    f"{path} is an input, which is never replaced. Choose another --output."
-                )
-        if path.is_file() and not (options.overwrite or options.resume):
-            raise FileExistsError(f"{path} exists. Use --overwrite, --resume or another --output.")
-        check_writable(path, overwrite=True)
-    check_destination(result, overwrite=True)
-    return paths
+def _overrides(options: argparse.Namespace, outputs: Outputs) -> dict[str, Any]:
+    overrides = given(options, LOADING | PREPARING | FITTING)
+    if options.keep_bad_frames:
+        overrides["skip"] = [*overrides.get("skip", ()), "frames"]
+    if options.resume and outputs.result.exists():
+        overrides["resume"] = outputs.result
+    return overrides | {"comm": options.comm, "verbose": not options.quiet}
 
 
-def _model(options: argparse.Namespace, result: Path) -> Any:
-    """A new estimator, or the stored one. Flags override the settings of either."""
-    if options.resume and result.exists():
-        model = load_result(result).set_params(warm_start=True)
-    else:
-        model = MAGPIE(
-            n_jobs=1 if options.mpi else min(joblib.cpu_count(), MAX_THREADS)
-        ).set_params(**DEFAULTS)
-    model.set_params(verbose=not options.quiet, **given(options, FITTING))._check_parameters()
-    return model
+def _draw(model: Any, options: argparse.Namespace, outputs: Outputs, summary: str) -> None:
+    name = os.fsencode(options.file.name).decode(errors="replace")
+    figure = plot_summary(model, title=f"{name}: {summary}", remove_ramp=bool(options.remove_ramp))
+    save_picture(figure, outputs.png, "magpie_est", pil_kwargs={"compress_level": 3})
 
 
-def _fit(model: Any, scan: Scan, options: argparse.Namespace, result: Path) -> None:
-    if model.warm_start:
-        team = make_team(options.comm)
-        if not is_same_data(model._state, scan, team.statistics(team.share(scan)).totals.sum()):
-            raise ValueError(
-                f"{result} was made from other data, or other reading options. Repeat those."
-            )
-        if model.n_iter_ >= model.max_iter or (model.converged_ and options.tol is None):
-            return
-    with Supervisor(Checkpoint(result, options.checkpoint_every)) as supervisor:
-        model.set_params(callback=supervisor).fit(scan, comm=options.comm)
-    model.set_params(callback=None, warm_start=False, verbose=0)
-
-
-def _report(
-    model: Any,
-    scan: Scan,
-    options: argparse.Namespace,
-    paths: dict[str, Path],
-    say: Callable[[str], None],
-) -> None:
-    save_result(model, paths["result"], overwrite=True)
-    misfit, flatten = model.history_["misfit"][-1], bool(options.remove_ramp)
+def _write(model: Any, scan: Scan, options: argparse.Namespace, outputs: Outputs) -> None:
+    save_result(model.set_params(callback=None, verbose=0), outputs.result, overwrite=True)
+    misfit = model.history_["misfit"][-1]
     summary = f"alpha {model.alpha_:g}, {model.n_iter_} epochs, relative misfit {misfit:.4g}"
-    say(summary)
+    log.info(summary)
     if not model.converged_ and model.tol != 0 and model.n_iter_ >= model.max_iter:
         message = "The epochs ran out. To go on, use --resume with a larger --max-iter."
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
-    figure = plot_summary(model, title=f"{options.file.name}: {summary}", remove_ramp=flatten)
-    with writing(paths["png"], overwrite=True) as temporary:
-        figure.savefig(temporary, format="png")
-    if options.tiff:
-        export_tiff(model, paths["tiff"], remove_ramp=flatten, overwrite=True)
-    say(f"Wrote {', '.join(map(str, paths.values()))}")
+    for line in str(model.report_).splitlines():
+        log.info(as_flags(line) if line.startswith("Try") else line)
+    _draw(model, options, outputs, summary)
+    if outputs.tiff:
+        export_tiff(model, outputs.tiff, remove_ramp=bool(options.remove_ramp), overwrite=True)
+    log.info(f"Wrote {', '.join(str(path) for path in outputs if path)}")
     if options.frc:
         pixels = estimate_resolution(model, scan).resolution
         pitch = scan.geometry and scan.geometry.pixel_size
         metres = f" ({pixels * max(pitch):.3g} m)" if pitch else ""
-        say(f"Resolution by Fourier ring correlation: {pixels:.2f} pixels{metres}, half period")
+        log.info(
+            f"Resolution by Fourier ring correlation: {pixels:.2f} pixels{metres}, half period"
+        )
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.mpi:
-        try:
-            from mpi4py import MPI
-        except (ImportError, RuntimeError) as error:
-            raise ImportError(f"--mpi needs the mpi extra and an MPI library: {error}") from None
-        options.comm = MPI.COMM_WORLD
-    team = make_team(options.comm)
-    if team.rank > 0:
+    options.comm = _world() if options.mpi else None
+    writes = options.comm is None or options.comm.rank == 0
+    if not writes:
         warnings.simplefilter("ignore")
+        log.setLevel(logging.ERROR)
+    with claimed(result_path(options)) if writes else nullcontext():
+        outputs = choose_outputs(options)
+        source, overrides = options.file, _overrides(options, outputs)
+        with Supervisor(outputs.result, options.checkpoint_every) as supervisor:
+            if options.follow:
+                from ..pipeline.live import follow
 
-    def say(message: str) -> None:
-        if team.rank == 0 and not options.quiet:
-            print(message, flush=True)
+                def show(model: Any) -> None:
+                    _draw(model, options, outputs, f"{len(model.positions_)} frames so far")
 
-    paths = _outputs(options)
-    model = _model(options, paths["result"])
-    scan = prepare_scan(options, model, say)
-    _fit(model, scan, options, paths["result"])
-    if team.rank == 0:
-        _report(model, scan, options, paths, say)
+                source, overrides = follow(source, overrides, show, idle=options.idle)
+            job = begin(source, overrides | {"callback": supervisor})
+            with gathering_at_first(job.model):
+                model = finish(job)
+            if writes:
+                _write(model, job.treated, options, outputs)

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..arrays import HostArray, to_host
 from ..engines.portable import model_frames
-from ..physics.propagation import transfer_function
 from ..probes import zone_plate
 from ..scan import Geometry, Scan
 from ..scan.canvas import choose_canvas, raster_positions
 from ..scan.checks import as_finite_complex, check_positions
+from ..scan.geometry import for_frames
+from ..state import State
 from .objects import circuit_object, photo_object
 
 SIMULATION_BUDGET = 2**26
@@ -75,14 +76,19 @@ def simulate(
     window = probe.shape[-2:]
     positions = check_positions(positions, len(positions))
     canvas = choose_canvas(positions, window, truth.shape, math.inf)
-    transfer = transfer_function(geometry and geometry._for_frames(window), window)
-    modes, placement = probe.reshape(-1, *window), canvas.place(positions, window)
-    frames = model_frames(truth, modes, placement, transfer, SIMULATION_BUDGET)
+    state = State(
+        canvas=canvas,
+        geometry=geometry and for_frames(geometry, window),
+        object=truth[None],
+        probe=probe.reshape(-1, *window),
+        positions=positions,
+    )
+    frames = model_frames(state, SIMULATION_BUDGET)
     return Scan(
         poisson_noise(frames, noise, random_state=random_state),
         positions,
         probe=probe,
-        dc="corner" if transfer is None else "center",
+        dc="center" if geometry and geometry.near_field else "corner",
         object_shape=canvas.shape,
         geometry=geometry,
     )

@@ -1,33 +1,72 @@
 """How a pass over the frames is executed: portable or compiled, streamed, threaded or on MPI."""
 
-from ..arrays import Array, is_foreign
-from ..scan import Scan
-from .engine import Engine, Measures, Pass, SweepRule
-from .portable import PortableEngine
-from .team import Team
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
-__all__ = ["Engine", "Measures", "Pass", "SweepRule", "Team", "make_engine"]
+from ..arrays import is_foreign
+from ..scan import Scan
+from ..state import State
+from .engine import Engine, Measures, Outcome, SweepRule
+from .workload import Workload
+
+__all__ = [
+    "Engine",
+    "Measures",
+    "Outcome",
+    "SweepRule",
+    "Workload",
+    "failing_together",
+    "make_engine",
+    "open_workload",
+]
 
 DEFAULT_MEMORY_BUDGET = 2**28
 
 
+def open_workload(scan: Scan, comm: Any = None) -> Workload:
+    """`scan` for this process alone, or divided among the ranks of an mpi4py communicator."""
+    if comm is None:
+        return Workload(scan)
+    from .mpi import SharedWorkload
+
+    return SharedWorkload(scan, comm)
+
+
+@contextmanager
+def failing_together(comm: Any) -> Iterator[None]:
+    """A context in which an error on one rank ends them all."""
+    if comm is not None and not hasattr(comm, "Allreduce"):
+        raise TypeError(f"comm must be an mpi4py communicator, such as COMM_WORLD; got {comm!r}.")
+    try:
+        yield
+    except Exception as error:
+        if comm is None or comm.size == 1:
+            raise
+        from .mpi import abort
+
+        abort(comm, f"{type(error).__name__}: {error}")
+
+
 def make_engine(
     name: str,
-    scan: Scan,
-    probe: Array,
+    work: Workload,
+    state: State,
     *,
-    team: Team | None = None,
     n_threads: int = 1,
     batch_size: int | None = None,
     memory_budget: int = DEFAULT_MEMORY_BUDGET,
 ) -> Engine:
-    """The engine called `name`, working at the precision and on the device of `probe`."""
-    needs_portable = is_foreign(probe) or batch_size not in (None, 1)
+    """The engine called `name`, for states with the shapes, precision and device of this one."""
+    foreign = is_foreign(state.probe)
+    needs_portable = foreign or batch_size not in (None, 1)
     if name == "compiled" and needs_portable:
-        lacks = "takes NumPy arrays only" if is_foreign(probe) else "has no batch_size"
+        lacks = "takes NumPy arrays only" if foreign else "has no batch_size"
         raise ValueError(f"engine='compiled' {lacks}. Use engine='array' or 'auto'.")
     if name == "array" or needs_portable:
-        return PortableEngine(scan, probe, team or Team(), memory_budget, batch_size)
+        from .portable import PortableEngine
+
+        return PortableEngine(work, state, memory_budget, batch_size)
     from .compiled import CompiledEngine
 
-    return CompiledEngine(scan, probe, team or Team(), memory_budget, n_threads)
+    return CompiledEngine(work, state, memory_budget, n_threads)

@@ -1,24 +1,25 @@
 """One fit over MPI ranks: each holds a rectangle of the object and the frames that light it."""
 
-import copy
 import sys
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, HostArray, move, to_host
+from ..arrays import Array, HostArray, copy, move, to_host
 from ..physics.projection import intensity
 from ..physics.windows import coverage
-from ..scan import Scan
+from ..scan import Scan, access
 from ..scan.canvas import Canvas
 from ..scan.statistics import Statistics
-from .team import T, Team
+from ..state import Kind, State
+from .workload import T, Workload
 
-# Where no rank has light, all count alike.
-LIGHT_FLOOR = 1e-12
+LIGHT_FLOOR = 1e-12  # where no rank has light, all count alike
+MESSAGE_BYTES = 2**30  # many MPI libraries count bytes in 31 bits
 
 
 def bisect(positions: HostArray, frames: HostArray, n_parts: int) -> list[HostArray]:
@@ -39,107 +40,140 @@ def abort(comm: Any, message: str) -> None:
     comm.Abort(1)
 
 
-class MpiTeam(Team):
-    """The ranks of an mpi4py communicator."""
+def rank_in_node(comm: Any) -> int:
+    """This rank's number among those that share its memory, and so its GPUs."""
+    from mpi4py import MPI
 
-    def __init__(self, comm: Any) -> None:
-        if not hasattr(comm, "Allreduce"):
-            raise TypeError(
-                f"comm must be an mpi4py communicator, such as COMM_WORLD; got {comm!r}."
-            )
-        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    rank = node.rank
+    node.Free()
+    return rank
 
-    @contextmanager
-    def failing_together(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if self.size == 1:
-                raise
-            abort(self.comm, f"{type(error).__name__}: {error}")
 
-    def share(self, scan: Scan) -> Scan:
-        if len(scan) < self.size:
-            raise ValueError(f"{self.size} ranks cannot share {len(scan)} frames. Use fewer ranks.")
-        self._whole = scan._canvas
-        self._shares = bisect(scan.positions, np.arange(len(scan)), self.size)
-        self._parts = [Canvas.around(scan.positions[k], scan.frame_shape) for k in self._shares]
-        own = self._parts[self.rank]
+def messages(array: HostArray) -> list[HostArray]:
+    """Views of a C-ordered array, each small enough to send."""
+    flat, size = array.reshape(-1), MESSAGE_BYTES // array.itemsize
+    return [flat[start : start + size] for start in range(0, flat.size, size)]
+
+
+def _buffer(x: Array) -> HostArray:
+    return np.ascontiguousarray(to_host(x))
+
+
+class SharedWorkload(Workload):
+    """A scan divided among the ranks of an mpi4py communicator."""
+
+    is_shared = True
+
+    def __init__(self, scan: Scan, comm: Any) -> None:
+        if len(scan) < comm.size:
+            raise ValueError(f"{comm.size} ranks cannot share {len(scan)} frames. Use fewer ranks.")
+        self.scan, self._comm, self.is_first = scan, comm, comm.rank == 0
+        self._shares = bisect(scan.positions, np.arange(len(scan)), comm.size)
+        whole, window = access.canvas(scan), scan.frame_shape
+        corners = whole.place(scan.positions, window).corners + whole.origin
+        self._parts = [Canvas.around(corners[k], window) for k in self._shares]
+        self.frames, self.canvas = self._shares[comm.rank], self._parts[comm.rank]
+        self.own = access.on_canvas(scan[self.frames], self.canvas)
         self._borders = {
-            rank: own.slices(border)
+            rank: (..., *self.canvas.slices(border))
             for rank, part in enumerate(self._parts)
-            if rank != self.rank and (border := own.intersection(part)) is not None
+            if rank != comm.rank and (border := self.canvas.intersection(part)) is not None
         }
-        share = copy.copy(scan[self._shares[self.rank]])
-        share._canvas = own
-        return share
 
-    def statistics(self, share: Scan) -> Statistics:
-        own = share._statistics
-        return Statistics(
-            self.all_frames(own.totals),
-            self.sum(own.frame_sum),
-            self.sum(own.n_valid),
-            self.comm.allreduce(own.n_negative),
-        )
+    @cached_property
+    def statistics(self) -> Statistics:
+        own = access.statistics(self.own)
+        n_negative = int(self.sum(np.array([own.n_negative]))[0])
+        totals = self.all_frames(own.totals)
+        return Statistics(totals, self.sum(own.frame_sum), self.sum(own.n_valid), n_negative)
+
+    def once(self, compute: Callable[[], T]) -> T:
+        return self._comm.bcast(compute() if self.is_first else None)
 
     def sum(self, value: Array) -> Array:
-        total = np.empty_like(own := np.array(to_host(value), order="C"))
-        self.comm.Allreduce(own, total)
+        total = np.empty_like(own := _buffer(value))
+        for send, receive in zip(messages(own), messages(total), strict=True):
+            self._comm.Allreduce(send, receive)
         return move(total, value)
 
-    def first(self, value: T) -> T:
-        return self.comm.bcast(value)
-
-    def any(self, flag: bool) -> bool:
-        return bool(self.sum(np.array([int(flag)]))[0])
+    def all_frames(self, rows: HostArray) -> HostArray:
+        spread = np.zeros((len(self.scan), *rows.shape[1:]), rows.dtype)
+        spread[self.frames] = rows
+        return self.sum(spread)
 
     def in_step(self, items: Iterable[T]) -> Iterator[T | None]:
         iterator = iter(items)
         while self.any((item := next(iterator, None)) is not None):
             yield item
 
-    def _exchange(self, part: Array) -> list[tuple[tuple[slice, slice], HostArray]]:
+    def _exchange(self, part: Array) -> list[tuple[Any, HostArray]]:
         """Swap borders with the neighbours. Returns where each one goes, and its values."""
         outgoing = [np.array(to_host(part[border]), order="C") for border in self._borders.values()]
         incoming = [np.empty_like(values) for values in outgoing]
         requests = []
         for rank, send, receive in zip(self._borders, outgoing, incoming, strict=True):
-            requests += [self.comm.Irecv(receive, rank), self.comm.Isend(send, rank)]
+            requests += [self._comm.Irecv(piece, rank) for piece in messages(receive)]
+            requests += [self._comm.Isend(piece, rank) for piece in messages(send)]
         for request in requests:
             request.Wait()
         return list(zip(self._borders.values(), incoming, strict=True))
 
     def weigh(self, probe: Array, corners: HostArray) -> None:
         spot = to_host(intensity(probe))
-        light = coverage(self._parts[self.rank].shape, spot / spot.max(), corners) + LIGHT_FLOOR
+        light = coverage(self.canvas.shape, spot / spot.max(), corners) + LIGHT_FLOOR
         theirs, total = self._exchange(light), light.copy()
         for border, values in theirs:
             total[border] += values
         self._weights = [move(values / total[border], probe) for border, values in theirs]
 
     def blend(self, part: Array) -> Array:
+        import array_api_extra as xpx
+
         # The mean over ranks, weighted by their light, written as a change to the borders alone.
         changes = [
             (border, weight * (move(values, part) - part[border]))
             for (border, values), weight in zip(self._exchange(part), self._weights, strict=True)
         ]
         for border, change in changes:
-            part[border] += change
+            part = xpx.at(part)[border].add(change)
         return part
 
-    def own_frames(self, values: Any) -> Any:
-        return move(to_host(values)[self._shares[self.rank]], values)
+    def share(self, state: State) -> State:
+        region = (..., *state.canvas.slices(self.canvas))
+        part = state.mapped(lambda image: image[region], Kind.IMAGE)
+        part = part.mapped(lambda x: move(to_host(x)[self.frames], x), Kind.FRAME_WAVES)
+        return replace(part, canvas=self.canvas).copy()
 
-    def all_frames(self, values: Any) -> Any:
-        rows = np.concatenate(self.comm.allgather(to_host(values)))
-        return move(rows[np.argsort(np.concatenate(self._shares))], values)
+    def whole(self, state: State) -> State:
+        return self._gathered(state, everywhere=True)
 
-    def whole_object(self, part: Array, canvas: Canvas) -> tuple[Array, Canvas]:
-        own = np.array(to_host(part), order="C")
-        whole = np.ones(self._whole.shape, own.dtype)
-        for rank, other in enumerate(self._parts):
-            values = own if rank == self.rank else np.empty(other.shape, own.dtype)
-            self.comm.Bcast(values, rank)
-            whole[self._whole.slices(other)] = values
-        return move(whole, part), self._whole
+    def whole_at_first(self, state: State) -> State:
+        return self._gathered(state, everywhere=False)
+
+    def _gathered(self, state: State, *, everywhere: bool) -> State:
+        canvas, receives = access.canvas(self.scan), everywhere or self.is_first
+
+        def gather(own: Array, shape: tuple[int, ...], places: list[Any]) -> Array:
+            mine = _buffer(own)
+            if not receives:
+                for piece in messages(mine):
+                    self._comm.Send(piece, 0)
+                return own
+            whole = np.ones(shape, mine.dtype)
+            for rank, place in enumerate(places):
+                values = mine if rank == self._comm.rank else copy(whole[place])
+                for piece in messages(values):
+                    if everywhere:
+                        self._comm.Bcast(piece, rank)
+                    elif rank:
+                        self._comm.Recv(piece, rank)
+                whole[place] = values
+            return move(whole, own)
+
+        regions, n_frames = [(..., *canvas.slices(part)) for part in self._parts], len(self.scan)
+        state = state.mapped(lambda x: gather(x, (x.shape[0], *canvas.shape), regions), Kind.IMAGE)
+        state = state.mapped(
+            lambda x: gather(x, (n_frames, *x.shape[1:]), self._shares), Kind.FRAME_WAVES
+        )
+        return replace(state, canvas=canvas) if receives else state

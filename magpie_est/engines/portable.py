@@ -1,4 +1,4 @@
-"""The portable engine: batches of frames in pure array API, for any namespace and device."""
+"""The portable engine: feeds batches to `batch.visit_batch`, in any namespace and on any device."""
 
 import math
 from collections.abc import Iterator
@@ -6,179 +6,222 @@ from typing import Any
 
 import array_api_extra as xpx
 import numpy as np
+from array_api_compat import is_jax_array
 
-from ..arrays import Array, HostArray, abs2, move, namespace, real_dtype, tiny, zeros
-from ..multigrid import Level, build_levels, v_cycle
-from ..physics.position_refinement import position_terms
-from ..physics.probe_refinement import ProbeSums
-from ..physics.projection import descent, intensity, project, squared_norms
-from ..physics.propagation import back_propagate, fft2, ifft2, propagate, shift_ramps
-from ..physics.windows import Windows, has_scatter
-from ..scan import Scan
+from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype, to_host, zeros
+from ..multigrid import Level
+from ..physics.probe_refinement import ProbeSums, step_probe
+from ..physics.projection import Detector, expected_counts, intensity
+from ..physics.propagation import legs
+from ..physics.windows import has_scatter
 from ..scan.canvas import Placement
-from .engine import Engine, Group, Pass
-from .stream import Block
-from .team import Team
+from ..state import State
+from .batch import Canvases, Findings, Frames, Optics, Options, Update, go_forward, visit_batch
+from .devices import fused, memory_for_batches
+from .engine import Engine, Group, Pass, SweepRule
+from .gating import Gate
+from .stream import Block, FrameStream
+from .workload import Workload
 
 WAVES_PER_FRAME = 12  # complex temporaries alive at the peak of a batch, per mode
 
 
-def frames_per_batch(probe: Array, canvas_shape: tuple[int, int], memory_budget: int) -> int:
-    """The largest batch whose temporaries fit the budget."""
-    pixels = WAVES_PER_FRAME * math.prod(probe.shape)
+def frames_per_batch(state: State, memory_budget: int) -> int:
+    """The largest batch whose temporaries fit the budget, or a share of a GPU if that is more."""
+    probe, n_slices = state.probe, state.object.shape[0]
+    pixels = (WAVES_PER_FRAME + 2 * (n_slices - 1)) * math.prod(probe.shape)
     if not has_scatter(probe):
-        pixels += 2 * math.prod(canvas_shape)
-    return max(1, memory_budget // (pixels * namespace(probe).finfo(probe.dtype).bits // 4))
+        pixels += 2 * math.prod(state.canvas.shape)
+    budget = max(memory_budget, memory_for_batches(probe))
+    return max(1, budget // (pixels * namespace(probe).finfo(probe.dtype).bits // 4))
 
 
-class Illumination:
-    """The probe as one batch of windows sees it."""
-
-    def __init__(
-        self, probe: Array, placement: Placement, frames: HostArray, canvas: Array
-    ) -> None:
-        self.windows = Windows(placement.corners[frames], probe.shape[-2:], canvas)
-        self.probes, self.ramps = probe[None, ...], None
-        if placement.shifts is not None:
-            shifts = move(placement.shifts[frames], probe, real_dtype(probe))
-            self.ramps = shift_ramps(shifts, probe)
-            self.probes = ifft2(fft2(probe) * self.ramps)
-
-    def to_detector(self, transfer: Array | None) -> Array | None:
-        """A near-field detector moves with the probe, so `transfer` must undo the shift."""
-        if transfer is None or self.ramps is None:
-            return transfer
-        return transfer * namespace(transfer).conj(self.ramps)
-
-    def sum_unshifted(self, waves: Array) -> Array:
-        """The sum over the batch, in the probe's own frame."""
-        xp = namespace(waves)
-        if self.ramps is None:
-            return xp.sum(waves, axis=0)
-        return ifft2(xp.sum(fft2(waves) * xp.conj(self.ramps), axis=0))
+def _tall(slices: Array) -> Array:
+    return namespace(slices).reshape(slices, (-1, slices.shape[-1]))
 
 
-def _illuminations(
-    probe: Array, placement: Placement, canvas: Array, memory_budget: int
-) -> Iterator[Illumination]:
-    count, size = len(placement.corners), frames_per_batch(probe, canvas.shape, memory_budget)
+def _optics(state: State) -> Optics:
+    probe = state.probe
+    ways = legs(state.geometry, probe.shape[1:], state.slice_spacing)
+    transfers = tuple(None if x is None else move(np.outer(*x), probe, probe.dtype) for x in ways)
+    background = state.background
+    if background is not None:
+        background = move(background, probe, real_dtype(probe))
+    return Optics(state.basis, transfers, background)
+
+
+def _all_frames(
+    like: Array, placement: Placement, weights: HostArray | None, gains: HostArray | None
+) -> Frames:
+    real = real_dtype(like)
+    optional = ((placement.shifts, real), (weights, like.dtype), (gains, real))
+    moved = (None if x is None else move(x, like, dtype) for x, dtype in optional)
+    return Frames(move(placement.corners, like), *moved)
+
+
+def _some(frames: Frames, rows: Array) -> Frames:
+    xp = namespace(frames.corners)
+    return Frames(*(None if x is None else xp.take(x, rows, axis=0) for x in frames))
+
+
+def _batches(state: State, memory_budget: int) -> Iterator[Frames]:
+    placement = state.canvas.place(state.positions, state.probe.shape[1:])
+    frames = _all_frames(state.probe, placement, state.weights, state.gains)
+    count, size = len(state.positions), frames_per_batch(state, memory_budget)
     for start in range(0, count, size):
-        yield Illumination(probe, placement, np.arange(start, min(start + size, count)), canvas)
+        yield _some(frames, move(np.arange(start, min(start + size, count)), state.probe))
 
 
-def model_frames(
-    canvas: Array, probe: Array, placement: Placement, transfer: Array | None, memory_budget: int
-) -> Array:
+def model_frames(state: State, memory_budget: int) -> Array:
     """The model's intensities, of shape (N, h, w)."""
-    frames = []
-    for lit in _illuminations(probe, placement, canvas, memory_budget):
-        exit_wave = lit.probes * lit.windows.gather(canvas)[:, None, ...]
-        frames.append(intensity(propagate(exit_wave, lit.to_detector(transfer))))
-    return namespace(canvas).concat(frames)
+    canvas, optics, pieces = _tall(state.object), _optics(state), []
+    for frames in _batches(state, memory_budget):
+        power = intensity(go_forward(canvas, optics, frames).wave)
+        pieces.append(expected_counts(power, Detector(frames.gains, optics.background))[1])
+    return namespace(canvas).concat(pieces)
 
 
-def total_light(
-    shape: tuple[int, int], probe: Array, placement: Placement, memory_budget: int
-) -> Array:
+def total_light(state: State, memory_budget: int) -> Array:
     """``sum_k P_k^T |Q|^2``: the diagonal Hessian of the quadratic surrogate."""
-    light = zeros(shape, probe, real_dtype(probe))
-    for lit in _illuminations(probe, placement, light, memory_budget):
-        light = lit.windows.add(light, intensity(lit.probes))
+    light, optics = zeros(state.canvas.shape, state.probe, real_dtype(state.probe)), _optics(state)
+    for frames in _batches(state, memory_budget):
+        windows, _, incident, _ = go_forward(_tall(state.object), optics, frames).slices[0]
+        light = windows.add(light, intensity(incident))
     return light
+
+
+def _visit_rows(
+    options: Options,
+    canvases: Canvases,
+    optics: Optics,
+    frames: Frames,
+    update: Update | None,
+    amplitudes: Array,
+    rows: Array,
+    totals: tuple[ProbeSums | None, Array | None],
+) -> tuple[Canvases, Findings]:
+    """All that happens to a batch on the device. `rows` index `frames`, then `amplitudes`."""
+    xp, slices = namespace(amplitudes), canvases.object.shape
+    batch = _some(frames, rows[0, :])._replace(amplitudes=xp.take(amplitudes, rows[1, :], axis=0))
+    tall = Canvases(*(None if x is None else _tall(x) for x in canvases))
+    tall, found = visit_batch(options, tall, optics, batch, update)
+    if totals[0] is not None and found.probe is not None:
+        found = found._replace(probe=totals[0].plus(found.probe))
+    if totals[1] is not None:
+        found = found._replace(background=totals[1] + found.background)
+    return Canvases(*(None if x is None else xp.reshape(x, slices) for x in tall)), found
+
+
+def _stepped(
+    about: tuple[SweepRule, int], basis: Array, sums: ProbeSums, length: float, alpha: float
+) -> tuple[Array, list[Level], ProbeSums]:
+    """The basis after a step, its hierarchy, and cleared sums."""
+    rule, n_modes = about
+    basis = step_probe(basis, sums, length)
+    rule = SweepRule(alpha=alpha, regularization=rule.regularization, n_levels=rule.n_levels)
+    return basis, rule.levels(basis[:n_modes, ...]), ProbeSums.zero(basis)
 
 
 class PortableEngine(Engine):
     """One gather, one FFT pair, one V-cycle and one scatter per batch."""
 
     def __init__(
-        self, scan: Scan, like: Array, team: Team, memory_budget: int, batch_size: int | None
+        self, work: Workload, state: State, memory_budget: int, batch_size: int | None
     ) -> None:
-        super().__init__(scan, like, team, memory_budget)
-        self._xp = namespace(like)
-        self._memory_budget = memory_budget
+        super().__init__(work, FrameStream(work.own, state.probe, memory_budget))
+        self._largest = frames_per_batch(state, memory_budget)
         self._batch_size = None if batch_size == 1 else batch_size
-        self._levels_of: Any = None
         self._scratch: Array | None = None
+        self._gates: tuple[Gate | None, Gate | None] = (None, None)  # on the host, on the device
+
+    def _begin(self, task: Pass) -> None:
+        state, rule, like = task.state, task.rule, task.state.probe
+        self._options = Options(
+            poisson=rule.poisson,
+            own_regularization=rule.regularization is not None,
+            refine_probe=bool(rule.probe_step),
+            refine_positions=rule.refine_positions,
+            refine_background=rule.refine_background,
+        )
+        self._optics = _optics(state)
+        self._frames = _all_frames(like, task.placement, task.weights, task.gains)
+        if task.gate is not self._gates[0]:
+            self._gates = task.gate, task.gate and Gate(*(move(x, like) for x in task.gate))
+        self._update = None
+        if rule.step:
+            self._update = Update(rule.levels(like), rule.alpha, float(rule.step), self._gates[1])
+            if self._batch_size is not None and self._scratch is None:
+                self._scratch = zeros(state.object.shape, like, real_dtype(like))
+        self._sums = ProbeSums.zero(self._optics.basis) if rule.probe_step else None
+        self._background = None
+        if rule.refine_background:
+            self._background = zeros((2, *self.window), like, real_dtype(like))
+        self._tables: list[tuple[HostArray, Array]] = []
 
     def _groups(self, task: Pass, corners: HostArray, order: HostArray) -> list[Group]:
-        from .schedule import chunks, waves  # loads Numba
+        from .schedule import chunks, powers_of_two, waves  # loads Numba
 
-        largest = frames_per_batch(task.probe, task.object.shape, self._memory_budget)
-        if task.rule is None:
+        largest = self._largest
+        if not task.rule.step:
             return [chunks(order, largest)]
         size = len(order)
-        if task.refines_probe:
+        if task.rule.probe_step:
             batch = min(self._batch_size or 1, largest)
             size = -(-self.frames_per_probe_step // batch) * batch
         if self._batch_size is not None:
             return [chunks(part, min(self._batch_size, largest)) for part in chunks(order, size)]
+        cut = powers_of_two if is_foreign(task.state.probe) else chunks
         return [
-            [batch for wave in waves(corners, part, self.window) for batch in chunks(wave, largest)]
+            [batch for wave in waves(corners, part, self.window) for batch in cut(wave, largest)]
             for part in chunks(order, size)
         ]
 
-    def _visit(self, task: Pass, block: Block, group: Group) -> tuple[Array, ProbeSums | None]:
-        rows, total = [], None
+    def _visit(self, task: Pass, block: Block, group: Group) -> None:
+        state, updates = task.state, self._update is not None
+        visit = fused(_visit_rows, state.probe, *[1] * updates)
         for batch in group:
-            table, sums = self._visit_batch(task, block, batch)
-            rows.append(table)
-            total = sums if total is None or sums is None else total.plus(sums)
-        return self._xp.concat(rows), total
+            numbers = block.frames[batch]
+            canvases, found = visit(
+                self._options,
+                Canvases(state.object, task.descent, self._scratch if updates else None),
+                self._optics,
+                self._frames._replace(phases=state.phases),
+                self._update,
+                block.amplitudes,
+                move(np.stack([numbers, batch]), state.probe),
+                (self._sums, self._background),
+            )
+            task.descent = canvases.descent
+            self._sums, self._background = found.probe, found.background
+            if updates:
+                state.object, self._scratch = canvases.object, canvases.scratch
+            if found.phases is not None:
+                state.phases = _put_rows(state.phases, numbers, found.phases)
+            self._tables.append((numbers, found.table))
 
-    def _visit_batch(
-        self, task: Pass, block: Block, batch: HostArray
-    ) -> tuple[Array, ProbeSums | None]:
-        xp, frames = self._xp, block.frames[batch]
-        lit = Illumination(task.probe, task.placement, frames, task.object)
-        z = lit.windows.gather(task.object)
-        transfer = lit.to_detector(self.transfer)
-        amplitude = xp.take(block.amplitudes, move(batch, z), axis=0)
-        phase = None if task.phases is None else xp.take(task.phases, move(frames, z), axis=0)
-        # One name for the successive waves, so that each frees the one before.
-        wave = propagate(lit.probes * z[:, None, ...], transfer)
-        wave, misfit, phase = project(wave, amplitude, phase)
-        wave = back_propagate(wave, transfer)  # now R - Q z
-        if phase is not None:
-            task.phases = _put_rows(task.phases, frames, phase)
-        g = descent(lit.probes, wave)
-        columns, sums = [misfit, squared_norms(g)], None
+    def _step_probe(self, task: Pass, length: float) -> None:
+        assert self._sums is not None and self._update is not None
+        rule, probe = task.rule, task.state.probe
+        sums = ProbeSums(*(self.work.sum(x) for x in self._sums))
+        # A user's function may not be one that JAX can trace.
+        step: Any = _stepped if rule.regularization else fused(_stepped, probe)
+        about = (
+            SweepRule(regularization=rule.regularization, n_levels=rule.n_levels),
+            probe.shape[0],
+        )
+        basis, levels, self._sums = step(about, self._optics.basis, sums, length, rule.alpha)
+        self._optics = self._optics._replace(basis=basis)
+        self._update = self._update._replace(levels=levels)
 
-        if task.rule is not None:
-            levels = self._levels(task, lit)
-            if task.rule.refine_positions:
-                columns += position_terms(z, g, levels[0].intensity)
-            if task.rule.refine_probe:
-                pull = lit.sum_unshifted(xp.conj(z)[:, None, ...] * wave)
-                sums = ProbeSums(pull, xp.sum(abs2(z), axis=0))
-            update = v_cycle(g, levels)
-            if self._batch_size is not None:
-                update *= self._shares(task.object, lit.windows, levels[0])
-            task.object = lit.windows.add(task.object, update)
-        elif task.descent is not None:
-            task.descent = lit.windows.add(task.descent, g)
-        return xp.stack(columns, axis=1), sums
-
-    def _levels(self, task: Pass, lit: Illumination) -> list[Level]:
-        """The hierarchy, rebuilt when the probe has changed or is shifted."""
-        rule = task.rule
-        assert rule is not None
-        if self._levels_of is not task.probe:
-            self._levels_of, light = task.probe, intensity(task.probe)
-            mode = task.probe[0, ...] if rule.coherent else None
-            self._hierarchy = build_levels(light, rule.regularization(light), rule.n_levels, mode)
-        if lit.ramps is None:
-            return self._hierarchy
-        return build_levels(intensity(lit.probes), self._hierarchy[0].regularization, rule.n_levels)
-
-    def _shares(self, canvas: Array, windows: Windows, finest: Level) -> Array:
-        """Each window's share, by ``u + |Q|^2``, of the pixels that a minibatch overlaps on."""
-        weight = finest.regularization + finest.intensity
-        if self._scratch is None:
-            self._scratch = zeros(canvas.shape, weight)
-        self._scratch = windows.add(self._scratch, weight)
-        total = windows.gather(self._scratch)
-        self._scratch = windows.clear(self._scratch)
-        return weight / (total + tiny(total))
+    def _finish(self, task: Pass) -> tuple[HostArray, HostArray | None]:
+        if task.rule.probe_step:
+            task.state.basis = self._optics.basis
+        numbers, rows = zip(*self._tables, strict=True)
+        if is_jax_array(rows[0]):  # it would compile a concatenation for each list of shapes
+            rows = (np.concatenate([to_host(x) for x in rows]),)
+        table = to_host(namespace(rows[0]).concat(rows)).astype(np.float64)
+        background = None if self._background is None else to_host(self._background).astype(float)
+        return table[np.argsort(np.concatenate(numbers))], background
 
 
 def _put_rows(stack: Array, rows: HostArray, values: Array) -> Array:

@@ -3,19 +3,19 @@
 import numpy as np
 
 from ..arrays import HostArray, Shape
-from .jit import inline, jit
+from .kernels.jit import entry, kernel
 
 LOOKAHEAD = 16  # rounds' worth of waiting frames that a lane may choose from
 
 
-@inline
+@kernel
 def _overlap(corners: HostArray, a: int, b: int, height: int, width: int) -> bool:
     return (
         abs(corners[a, 0] - corners[b, 0]) < height and abs(corners[a, 1] - corners[b, 1]) < width
     )
 
 
-@jit
+@entry
 def _number_waves(
     corners: HostArray, window: Shape, latest: HostArray, earlier: HostArray, wave: HostArray
 ) -> None:
@@ -50,7 +50,7 @@ def waves(corners: HostArray, order: HostArray, window: Shape) -> list[HostArray
     return _split_by(wave, order)
 
 
-@jit
+@entry
 def _fill_round(
     corners: HostArray, window: Shape, waiting: HostArray, table: HostArray, taken: HostArray
 ) -> None:
@@ -87,6 +87,16 @@ def rounds(
         waiting[taken.sum() : ahead] = waiting[:ahead][~taken]
         waiting = waiting[taken.sum() :]
     return result
+
+
+def powers_of_two(order: HostArray, largest: int) -> list[HostArray]:
+    """`order` in pieces of few different sizes, since a device plans or compiles for each."""
+    pieces = []
+    while len(order):
+        size = 1 << min(len(order), largest).bit_length() - 1
+        pieces.append(order[:size])
+        order = order[size:]
+    return pieces
 
 
 def chunks(order: HostArray, size: int) -> list[HostArray]:

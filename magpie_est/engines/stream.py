@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from typing import NamedTuple
 
-import array_api_extra as xpx
 import numpy as np
-from array_api_compat import device
+from array_api_compat import device, is_writeable_array
 
 from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype
 from ..physics.projection import to_amplitude
-from ..scan import Scan
+from ..scan import Scan, access
 
 BLOCKS_IN_FLIGHT = 3  # one in use, one being read, one not yet freed
 RUNS_PER_BLOCK = 32  # a block mixes this many stretches of the file, to keep the sweep random
@@ -18,18 +18,26 @@ RUNS_PER_BLOCK = 32  # a block mixes this many stretches of the file, to keep th
 
 class Block(NamedTuple):
     frames: HostArray  # indices into the scan
-    amplitudes: Array  # laid out as the model's, and negative where masked
+    amplitudes: Array  # as `physics.projection` describes them
 
 
 class FrameStream:
-    """The amplitudes of a scan, at the precision and on the device of `like`."""
+    """The amplitudes of a scan, at the precision and on the device of `like`.
 
-    def __init__(self, scan: Scan, like: Array, memory_budget: int) -> None:
-        self._scan, self._like = scan, like
+    Frames are laid out as the model's, or flat with the model's `pixels` in the order given.
+    """
+
+    def __init__(
+        self, scan: Scan, like: Array, memory_budget: int, pixels: HostArray | None = None
+    ) -> None:
+        self._scan, self._like, self._pixels = scan, like, None
+        if pixels is not None:
+            stored = np.arange(len(pixels)).reshape(scan.frame_shape)
+            self._pixels = access.to_model_layout(scan, stored).ravel()[pixels]
         self._double = real_dtype(like) == namespace(like).float64
         frame_bytes = scan.shape[1] * scan.shape[2] * (8 if self._double else 4)
         self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
-        in_place = not scan._is_lazy and is_foreign(scan.frames) == is_foreign(like)
+        in_place = not access.is_lazy(scan) and is_foreign(scan.frames) == is_foreign(like)
         self._resident = None
         if in_place or len(scan) * frame_bytes <= memory_budget:
             frames = np.arange(len(scan))
@@ -52,7 +60,7 @@ class FrameStream:
     def _plan(self, rng: np.random.Generator) -> list[HostArray]:
         """Blocks made of randomly chosen runs of whole chunks."""
         stored, chunk = np.arange(len(self._scan)), 1
-        if self._scan._is_lazy:
+        if access.is_lazy(self._scan):
             frames = self._scan.frames
             stored, chunk = frames.stored_indices(stored), frames.frames_per_chunk
         run = min(max(1, self._block_size // (RUNS_PER_BLOCK * chunk)) * chunk, self._block_size)
@@ -61,16 +69,26 @@ class FrameStream:
         size = self._block_size // run * run
         return [order[start : start + size] for start in range(0, len(order), size)]
 
+    def _arranged(self, piece: Array) -> Array:
+        if self._pixels is not None:
+            return np.take(piece.reshape(len(piece), -1), self._pixels, axis=1, mode="clip")
+        if access.is_centered(self._scan):
+            return namespace(piece).fft.ifftshift(piece, axes=(1, 2))
+        return piece
+
     def _load(self, frames: HostArray) -> Array:
-        amplitudes, start = None, 0
-        for counts, valid in self._scan._read(frames, double=self._double):
-            xp = namespace(counts)
-            piece = to_amplitude(counts, valid)
-            if self._scan._is_centered:
-                piece = xp.fft.ifftshift(piece, axes=(1, 2))
-            if amplitudes is None:
-                shape = (len(frames), *piece.shape[1:])
-                amplitudes = xp.empty(shape, dtype=piece.dtype, device=device(piece))
-            amplitudes = xpx.at(amplitudes)[start : start + piece.shape[0], ...].set(piece)
+        scan, start = self._scan, 0
+        pieces = (
+            self._arranged(to_amplitude(counts, valid, scan.saturation))
+            for counts, valid in access.read(scan, frames, double=self._double)
+        )
+        first = next(pieces)
+        xp = namespace(first)
+        if not is_writeable_array(first):
+            return xp.concat([first, *pieces])
+        shape = (len(frames), *first.shape[1:])
+        amplitudes = xp.empty(shape, dtype=first.dtype, device=device(first))
+        for piece in chain([first], pieces):
+            amplitudes[start : start + piece.shape[0], ...] = piece
             start += piece.shape[0]
         return amplitudes

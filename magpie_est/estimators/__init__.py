@@ -4,3 +4,5 @@ from .full_gradient import MGOPT, LBFGSRetriever, SurrogateMM
 from .pie import MAGPIE, RPIE
 
 __all__ = ["MAGPIE", "MGOPT", "RPIE", "LBFGSRetriever", "SurrogateMM"]
+
+ESTIMATORS = {cls.__name__: cls for cls in (MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM)}

@@ -1,6 +1,8 @@
 """The fit loop, and everything else that the estimators have in common."""
 
+import inspect
 import math
+import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,17 +15,28 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm.auto import tqdm
 
 from ..arrays import Array, copy, move, namespace
-from ..engines import DEFAULT_MEMORY_BUDGET, Engine, Measures, Pass, Team, make_engine
+from ..engines import (
+    DEFAULT_MEMORY_BUDGET,
+    Engine,
+    Measures,
+    Workload,
+    failing_together,
+    make_engine,
+    open_workload,
+)
+from ..engines.devices import running_on
 from ..engines.portable import model_frames
-from ..physics.propagation import transfer_function
-from ..scan import Scan
+from ..scan import Scan, access
 from ..solvers import loop
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
-from ..solvers.state import State
-from .inputs import as_modes, as_scan, count_threads, draw_seed, first_object, frame_axes
+from ..state import State
+from .inputs import as_modes, as_scan, count_threads, draw_seed, frame_axes
 from .parameters import check_parameters
-from .reuse import continued_state, fitted_positions
+from .reuse import continued_state, state_for
+from .start import first_object
+
+SECONDS_BETWEEN_LOG_LINES = 60
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -41,6 +54,8 @@ class Retriever(BaseEstimator, ABC):
     random_state: Any = None
     verbose: int = 0
     callback: Callable[[Any], Any] | None = None
+
+    _gathers_everywhere = True
 
     @abstractmethod
     def _solver(self, engine: Engine, state: State) -> Solver:
@@ -73,35 +88,42 @@ class Retriever(BaseEstimator, ABC):
         Warns
         -----
         ConvergenceWarning
-            If `max_iter` ends the fit, or its misfit has risen.
+            If `max_iter` ends the fit, or it diverges or stalls far from the data.
         """
-        team = self._make_team(comm)
-        with team.failing_together():
+        self._check_comm(comm)
+        with failing_together(comm):
             self._check_parameters()
-            scan = as_scan(data, probe, positions, self.overlap_ratio)
-            share = team.share(scan)
-            state = self._start(scan, share, team)
-            with closing(self._engine(share, state.probe, team)) as engine:
-                solver = self._solver(engine, state)
-                self._iterate(solver)
+            work = open_workload(as_scan(data, probe, positions, self.overlap_ratio), comm)
+            probe = self._first_probe(work)
+            with running_on(probe):
+                state = self._start(work, probe)
+                with closing(self._engine(work, state)) as engine:
+                    self._iterate(self._solver(engine, state))
         return self
 
     def predict(self, data: Any, *, positions: Any = None) -> Array:
         """The model's intensities at the positions of `data`, laid out like its frames."""
-        scan, task = self._model_at(data, positions)
-        transfer = transfer_function(scan.geometry, scan.frame_shape)
-        if transfer is not None:
-            transfer = move(transfer, task.probe, task.probe.dtype)
-        budget = int(self.memory_budget)
-        frames = model_frames(task.object, task.probe, task.placement, transfer, budget)
-        xp = namespace(frames)
-        if scan._is_centered:
-            frames = xp.fft.fftshift(frames, axes=(1, 2))
-        return xp.reshape(frames, (*frame_axes(data), *scan.frame_shape))
+        scan, state = self._model_at(data, positions)
+        with running_on(state.probe):
+            frames = model_frames(state, int(self.memory_budget))
+            xp = namespace(frames)
+            if access.is_centered(scan):
+                frames = xp.fft.fftshift(frames, axes=(1, 2))
+            return xp.reshape(frames, (*frame_axes(data), *scan.frame_shape))
 
     def score(self, data: Any, y: Any = None, *, positions: Any = None) -> float:
         """Minus the relative misfit on `data`, so that higher is better. `y` is ignored."""
-        return -self._measure(data, positions).misfit
+        try:
+            return -self._measure(data, positions).misfit
+        except (ValueError, TypeError) as error:
+            if (
+                not inspect.stack(0)[1]
+                .frame.f_globals.get("__name__", "")
+                .startswith("sklearn.metrics")
+            ):
+                raise
+            # A search turns an error into NaN, and its first candidate wins. It stops at a text.
+            return f"no score: {error}"  # type: ignore[return-value]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")
@@ -115,90 +137,88 @@ class Retriever(BaseEstimator, ABC):
     def _check_parameters(self) -> None:
         check_parameters(self)
 
-    def _make_team(self, comm: Any) -> Team:
+    def _check_comm(self, comm: Any) -> None:
         if comm is not None:
             raise ValueError(
                 f"{type(self).__name__} does not take comm. Use RPIE or MAGPIE on MPI."
             )
-        return Team()
 
-    def _engine(self, scan: Scan, probe: Array, team: Team, **options: Any) -> Engine:
+    def _engine(self, work: Workload, state: State, **options: Any) -> Engine:
+        threads, budget = count_threads(self.n_jobs), int(self.memory_budget)
         return make_engine(
-            self.engine,
-            scan,
-            probe,
-            team=team,
-            n_threads=count_threads(self.n_jobs),
-            memory_budget=int(self.memory_budget),
-            **options,
+            self.engine, work, state, n_threads=threads, memory_budget=budget, **options
         )
 
-    def _first_probe(self, scan: Scan, share: Scan, team: Team) -> Array:
+    @property
+    def _continues(self) -> bool:
+        return bool(self.warm_start) and self.__sklearn_is_fitted__()
+
+    def _first_probe(self, work: Workload) -> Array:
         """The probe to start from, of shape (h, w) or (modes, h, w)."""
-        if scan.probe is None and self.warm_start and self.__sklearn_is_fitted__():
+        if work.scan.probe is None and self._continues:
             return self.probe_
-        if scan.probe is None:
+        if work.scan.probe is None:
             raise ValueError(
                 "There is no probe. Pass one to fit or to Scan, or let RPIE or MAGPIE find one "
                 "with refine_probe=True."
             )
-        return scan.probe
+        return work.scan.probe
 
-    def _start(self, scan: Scan, share: Scan, team: Team) -> State:
+    def _start(self, work: Workload, probe: Array) -> State:
         """This process's part of the state, fresh or continued."""
-        probe = self._first_probe(scan, share, team)
-        counts = float(team.statistics(share).totals.sum())
-        if self.warm_start and self.__sklearn_is_fitted__():
-            state = continued_state(self._state, scan, as_modes(probe), counts)
-            state = state.share(team, share._canvas)
-        else:
-            state = State(
-                canvas=share._canvas,
-                object=first_object(self.init, scan._canvas, share._canvas, probe),
-                probe=as_modes(probe),
-                positions=share.positions,
-                given_positions=share.positions,
-                seed=team.first(draw_seed(self.random_state)),
-                dc=scan.dc,
-                geometry=scan.geometry,
-                flat_probe=probe.ndim == 2,
-                total_counts=counts,
-            )
-        return state
+        scan, counts = work.scan, float(work.statistics.totals.sum())
+        if self._continues:
+            return work.share(continued_state(self._state, scan, as_modes(probe), counts))
+        return State(
+            canvas=work.canvas,
+            object=self._first_object(work, as_modes(probe)),
+            probe=as_modes(probe),
+            positions=scan.positions,
+            given_positions=scan.positions,
+            seed=work.once(lambda: draw_seed(self.random_state)),
+            dc=scan.dc,
+            geometry=scan.geometry,
+            flat_probe=probe.ndim == 2,
+            total_counts=counts,
+        )
+
+    def _first_object(self, work: Workload, probe: Array) -> Array:
+        return first_object(self.init, work, probe)
 
     def _iterate(self, solver: Solver) -> None:
-        state, team = solver.state, solver.engine.team
+        state, work = solver.state, solver.engine.work
         history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
-        stopped, quiet = False, not self.verbose or team.rank > 0
-        with tqdm(total=self.max_iter, unit="epoch", disable=quiet) as bar:
+        stopped = False
+        with _progress_bar(self.max_iter, shown=bool(self.verbose) and work.is_first) as bar:
             for _ in range(self.max_iter):
                 converged = loop.run_epoch(solver, self.tol, history)
                 bar.set_postfix_str(f"misfit {history['misfit'][-1]:.4g}", refresh=False)
                 bar.update()
                 if self.callback is not None:
-                    self._publish(state.share(Team(), state.canvas), history, converged, team)
-                    stopped = team.any(bool(self.callback(self)))
+                    self._publish(state.copy(), history, converged, work)
+                    stopped = work.any(bool(self.callback(self)))
                 if converged or stopped:
                     break
         loop.make_last_epoch_exact(solver, history)
 
-        problem = None
-        if loop.has_got_worse(state.misfits):
-            rise = f"{state.misfits[0]:.3g} to {state.misfits[-1]:.3g}"
-            problem, converged = f"diverged: its misfit rose from {rise}. {loop.CURE}", False
+        if problem := loop.failure(solver, history):
+            converged = False
         elif not (converged or stopped or self.tol == 0):
             problem = (
                 f"did not converge in max_iter={self.max_iter} epochs. Allow more, or set tol=0."
             )
-        self._publish(state.whole(team), history, converged, Team())
-        if problem and team.rank == 0:
+        gather = work.whole if self._gathers_everywhere else work.whole_at_first
+        self._publish(gather(state), history, converged)
+        if problem and work.is_first:
             warnings.warn(f"{type(self).__name__} {problem}", ConvergenceWarning, stacklevel=3)
 
-    def _publish(self, state: State, history: loop.History, converged: bool, team: Team) -> None:
-        """Set the fitted attributes. During an MPI fit they cover this rank's part."""
-        self._state, self._team = state, team
+    def _publish(
+        self, state: State, history: loop.History, converged: bool, work: Workload | None = None
+    ) -> None:
+        """Set the fitted attributes. During an MPI fit they cover this process's `work`."""
+        self._state, self._work = state, work
         flat = state.flat_probe and state.probe.shape[0] == 1
-        self.reconstruction_ = state.object
+        self.reconstruction_ = state.image
         self.probe_ = state.probe[0, ...] if flat else state.probe
         self.positions_ = copy(move(state.positions, state.object))
         self.origin_ = state.canvas.origin
@@ -206,13 +226,15 @@ class Retriever(BaseEstimator, ABC):
         self.n_iter_ = state.epoch
         self.converged_ = bool(converged)
         self.history_ = history
+        for name in ("report_", "_kept"):  # they belong to an earlier image
+            self.__dict__.pop(name, None)
 
     def _fitted_state(self) -> State:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._state
 
-    def _model_at(self, data: Any, positions: Any) -> tuple[Scan, Pass]:
+    def _model_at(self, data: Any, positions: Any) -> tuple[Scan, State]:
         """`data` as a scan, and the fitted model placed at its positions."""
         state = self._fitted_state()
         if isinstance(data, Scan):
@@ -224,10 +246,16 @@ class Retriever(BaseEstimator, ABC):
                 )
             positions = state.given_positions if positions is None else positions
             scan = Scan(data, positions, dc=state.dc, geometry=state.geometry)
-        placement = state.canvas.place(fitted_positions(state, scan), scan.frame_shape)
-        return scan, Pass(state.object, state.probe, placement)
+        return scan, state_for(state, scan)
 
     def _measure(self, data: Any, positions: Any = None) -> Measures:
-        scan, task = self._model_at(data, positions)
-        with closing(self._engine(scan, task.probe, Team())) as engine:
-            return engine.evaluate(task)
+        scan, state = self._model_at(data, positions)
+        with running_on(state.probe), closing(self._engine(Workload(scan), state)) as engine:
+            return engine.evaluate(state).measures
+
+
+def _progress_bar(total: int, *, shown: bool) -> Any:
+    # A log file keeps every redrawing.
+    is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    pace = SECONDS_BETWEEN_LOG_LINES if is_log else 0.1
+    return tqdm(total=total, unit="epoch", disable=not shown, mininterval=pace, maxinterval=pace)

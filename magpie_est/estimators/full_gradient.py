@@ -3,21 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..arrays import Array
 from ..engines import Engine
 from ..engines.portable import total_light
 from ..solvers.lbfgs import LBFGS
 from ..solvers.mgopt import MultigridOptimization
-from ..solvers.state import State
 from ..solvers.surrogate import MajorizeMinimize
+from ..state import State
 from .base import Retriever
 from .inputs import count_levels
 from .parameters import documented
-
-
-def _light(model: Retriever, engine: Engine, state: State) -> Array:
-    placement = engine.place(state.positions)
-    return total_light(state.canvas.shape, state.probe, placement, int(model.memory_budget))
 
 
 @documented
@@ -60,8 +54,8 @@ class SurrogateMM(Retriever):
     recycle_phase: bool = True
 
     def _solver(self, engine: Engine, state: State) -> MajorizeMinimize:
-        state.set_recycling(bool(self.recycle_phase))
-        return MajorizeMinimize(engine, state, _light(self, engine, state))
+        state.set_recycling(len(state.positions) if self.recycle_phase else 0)
+        return MajorizeMinimize(engine, state, total_light(state, int(self.memory_budget)))
 
 
 @documented
@@ -97,7 +91,7 @@ class MGOPT(Retriever):
         return MultigridOptimization(
             engine,
             state,
-            _light(self, engine, state),
+            total_light(state, int(self.memory_budget)),
             alpha=float(self.damping),
             n_levels=count_levels(self.levels, engine.window),
             smoothing=(self.n_presmooth, self.n_postsmooth),

@@ -6,14 +6,13 @@ from typing import Any
 
 import joblib
 import numpy as np
-from array_api_compat import device
 from joblib.parallel import get_active_backend
 
-from ..arrays import Array, copy, move, namespace
+from ..arrays import Array, copy, namespace
 from ..multigrid import max_levels
 from ..scan import DataWarning, Scan
-from ..scan.canvas import Canvas, raster_positions
-from ..scan.checks import as_finite_complex, check_frames, check_together
+from ..scan.canvas import raster_positions
+from ..scan.checks import check_frames
 
 
 def as_scan(data: Any, probe: Any, positions: Any, overlap_ratio: float | None) -> Scan:
@@ -49,20 +48,6 @@ def frame_axes(data: Any) -> tuple[int, ...]:
 def as_modes(probe: Array) -> Array:
     """A private copy of shape (modes, h, w)."""
     return namespace(probe).reshape(copy(probe), (-1, *probe.shape[-2:]))
-
-
-def first_object(init: Any, whole: Canvas, part: Canvas, probe: Array) -> Array:
-    """This process's `part` of the starting object."""
-    if init is None:
-        return namespace(probe).ones(part.shape, dtype=probe.dtype, device=device(probe))
-    init = as_finite_complex("init", init)
-    check_together("init", init, "probe", probe)
-    if tuple(init.shape) != whole.shape:
-        raise ValueError(
-            f"init must have the object's shape, {whole.shape}; got {tuple(init.shape)}. "
-            "To fit an object of that shape, pass Scan(..., object_shape=init.shape)."
-        )
-    return copy(move(init[whole.slices(part)], probe, probe.dtype))
 
 
 def draw_seed(random_state: Any) -> int:

@@ -51,7 +51,13 @@ PARAMETERS = {
         'float > 0 or "auto"',
         lambda x: _one_of("auto")(x) or (_number(x) and x > 0),
         "rPIE's regularisation, ``u = alpha (max |Q|^2 - |Q|^2)``. Clean, sparse scans suit 0.01 "
-        'and measured, dense ones 1. "auto" chooses by short fits scored on held-out data.',
+        'and measured, dense ones 1. "auto" is a schedule that rises as the image settles.',
+    ),
+    "coarse_correction": Parameter(
+        '{"auto", "paper", "gated"}',
+        _one_of("auto", "paper", "gated"),
+        'The paper\'s can be unstable for a beam with dark tails. "gated" lets a frame correct a '
+        'pixel only as far as it lights it best. "auto" is the paper\'s where that is safe.',
     ),
     "damping": Parameter(
         "float > 0",
@@ -88,6 +94,36 @@ PARAMETERS = {
         "Incoherent modes of a refined probe. None keeps the probe's own.",
     ),
     "refine_positions": Parameter("bool", _flag, "Fit the positions too. Their mean stays."),
+    "refine_gains": Parameter(
+        "bool", _flag, "Fit a gain for each frame, starting from the scan's `flux` if it has one."
+    ),
+    "refine_background": Parameter(
+        "bool", _flag, "Fit a smooth incoherent background that is the same in every frame."
+    ),
+    "n_probe_variations": Parameter(
+        "int >= 0",
+        _count(0),
+        "Basis probes that are added to a refined probe's first mode, with weights for each frame.",
+    ),
+    "n_slices": Parameter(
+        "int >= 1", _count(1), "Layers of a thick sample. It needs the wavelength and pixel size."
+    ),
+    "slice_spacing": Parameter(
+        "float, sequence of float or None",
+        _checked_with_the_data,
+        "The distance between slices in metres: one value, or one for each gap.",
+    ),
+    "noise_model": Parameter(
+        '{"amplitude", "poisson"}',
+        _one_of("amplitude", "poisson"),
+        "What the steps descend: the paper's misfit of amplitudes, or Poisson's likelihood. The "
+        "misfit that is reported is always the first.",
+    ),
+    "object_constraint": Parameter(
+        '{"phase", "absorbing"} or None',
+        lambda x: x is None or _one_of("phase", "absorbing")(x),
+        'After each epoch, make the magnitude 1 ("phase") or at most 1 ("absorbing").',
+    ),
     "batch_size": Parameter(
         "int >= 1 or None",
         _count(1, optional=True),
@@ -102,10 +138,13 @@ PARAMETERS = {
         'float >= 0 or "auto"',
         lambda x: _one_of("auto")(x) or (_number(x) and x >= 0),
         "A number is the paper's criterion, which depends on the data's scale; 0 runs all of "
-        '`max_iter`. "auto" stops when the misfit levels off.',
+        '`max_iter`. "auto" stops when the image has settled.',
     ),
     "init": Parameter(
-        "array of the object's shape or None", _checked_with_the_data, "The start; None is ones."
+        'array of the object\'s shape, "dpc", "auto" or None',
+        lambda x: not isinstance(x, str) or _one_of("dpc", "auto")(x),
+        'The start. None is ones. "dpc" builds the phase from the frames\' centres of mass, and '
+        'matches the magnitude to the counts. "auto" is the same, with no phase in the near field.',
     ),
     "overlap_ratio": Parameter(
         "float in [0, 1) or None",
@@ -164,9 +203,24 @@ n_iter_ : int
 converged_ : bool
     Whether `tol` stopped the fit.
 history_ : dict of lists
-    Per epoch: "residual", "criterion", relative "misfit", "time" in seconds, and "exact".
+    Per epoch: "residual", "criterion", relative "misfit", "alpha", "time" in seconds
+    and "exact".
     Where that is false, each frame was measured during the sweep, just before its update.
     The last epoch is always exact.
+"""
+SWEEP_ATTRIBUTES = """\
+alpha_ : float
+    The `alpha` of the last epoch.
+slices_ : array of shape (n_slices, H, W)
+    The object, upstream first. `reconstruction_` is their product.
+gains_ : array of shape (N,) or None
+    Each frame's gain, where refined.
+background_ : array of shape (h, w) or None
+    The counts under every frame, laid out like the frames, where refined.
+probe_variations_ : array of shape (n_probe_variations, h, w) or None
+    What is added to the probe's first mode, frame by frame.
+probe_weights_ : array of shape (N, n_probe_variations) or None
+    The complex weight of each variation in each frame.
 """
 
 
@@ -187,5 +241,6 @@ def documented(cls: type[T]) -> type[T]:
         if name in defaults
     ]
     text = inspect.cleandoc(cls.__doc__ or "").replace("{parameters}", "\n".join(entries))
+    text = text.replace("{sweep attributes}\n", SWEEP_ATTRIBUTES)
     cls.__doc__ = text.replace("{attributes}\n", ATTRIBUTES)
     return cls

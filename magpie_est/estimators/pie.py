@@ -2,26 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array, abs2, move, namespace, to_host
-from ..engines import Engine, SweepRule, Team
-from ..engines.team import make_team
-from ..multigrid import build_levels, format_levels, rpie_regularization
-from ..physics import probe_refinement
+from ..arrays import Array, move, namespace
+from ..engines import Engine, SweepRule, Workload
+from ..multigrid import format_levels
 from ..physics.projection import intensity
-from ..probes import _scaled_to_data
 from ..scan import Scan
 from ..scan.checks import as_numeric, check_together, is_complex
-from ..solvers.pie import Sweeps
-from ..solvers.state import State
+from ..solvers import beam, sample, schedule, stability
+from ..solvers.pie import Extras, Sweeps
+from ..state import State
+from . import live, start
 from .base import Retriever
 from .inputs import count_levels
 from .parameters import documented
-from .trials import choose_alpha, guess_probe
+from .trials import guess_probe
 
 
 def _check_regularization(value: Any, light: Array) -> Array:
@@ -39,15 +37,6 @@ def _check_regularization(value: Any, light: Array) -> Array:
     return u
 
 
-def _scale_probe(state: State, share: Scan, team: Team) -> None:
-    """Scale the probe to the data, and note the power and the centre to hold it to."""
-    own = np.array([float(namespace(state.object).mean(abs2(state.object)))])
-    transmission = float(team.sum(own)[0]) / team.size or 1.0
-    state.probe = _scaled_to_data(state.probe, share, team.statistics(share), transmission)
-    state.probe_power = float(probe_refinement.power(state.probe))
-    state.probe_centre = to_host(probe_refinement.centroid(state.probe))
-
-
 @documented
 @dataclass(kw_only=True, eq=False, repr=False)
 class RPIE(Retriever):
@@ -60,8 +49,7 @@ class RPIE(Retriever):
     Attributes
     ----------
     {attributes}
-    alpha_ : float
-        The `alpha` that was used.
+    {sweep attributes}
 
     See Also
     --------
@@ -75,7 +63,34 @@ class RPIE(Retriever):
     refine_probe: bool = False
     n_probe_modes: int | None = None
     refine_positions: bool = False
+    refine_gains: bool = False
+    refine_background: bool = False
+    n_probe_variations: int = 0
+    n_slices: int = 1
+    slice_spacing: Any = None
+    noise_model: str = "amplitude"
+    object_constraint: str | None = None
     batch_size: int | None = None
+
+    def partial_fit(self, data: Scan, y: Any = None) -> Self:
+        """Add the frames that have arrived since the last call, and bring the image up to date.
+
+        The canvas grows as needed. Each call runs a few epochs, and at most `max_iter`, over the
+        new frames and some earlier ones, of which it keeps as many as `memory_budget` holds.
+
+        Parameters
+        ----------
+        data : Scan
+            The new frames, with positions in the same coordinates as the earlier ones.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        live.add_frames(self, data)
+        return self
 
     def _n_levels(self, window: tuple[int, ...]) -> int:
         return 0
@@ -86,66 +101,89 @@ class RPIE(Retriever):
             raise ValueError(
                 "regularization replaces alpha, so alpha='auto' has nothing to choose."
             )
+        if self.n_probe_variations and not self.refine_probe:
+            raise ValueError("n_probe_variations needs refine_probe=True. Set it, or use none.")
 
-    def _make_team(self, comm: Any) -> Team:
-        return make_team(comm)
+    def _check_comm(self, comm: Any) -> None:
+        pass
 
-    def _engine(self, scan: Scan, probe: Array, team: Team, **options: Any) -> Engine:
-        return super()._engine(scan, probe, team, batch_size=self.batch_size)
+    def _engine(self, work: Workload, state: State, **options: Any) -> Engine:
+        return super()._engine(work, state, batch_size=self.batch_size)
 
-    def _first_probe(self, scan: Scan, share: Scan, team: Team) -> Array:
-        continues = self.warm_start and self.__sklearn_is_fitted__()
-        if scan.probe is not None or continues or not self.refine_probe:
-            return super()._first_probe(scan, share, team)
-        return team.first(guess_probe(self, share) if team.rank == 0 else None)
+    def _first_probe(self, work: Workload) -> Array:
+        if work.scan.probe is not None or self._continues or not self.refine_probe:
+            return super()._first_probe(work)
+        return work.once(lambda: guess_probe(self, work.own))
 
-    def _start(self, scan: Scan, share: Scan, team: Team) -> State:
-        state = super()._start(scan, share, team)
-        self._set_modes(state)
+    def _first_object(self, work: Workload, probe: Array) -> Array:
+        n_slices = len(start.slice_gaps(self.n_slices, self.slice_spacing, work.scan.geometry)) + 1
+        # A refined probe is scaled to the data, and a constraint sets the object's scale.
+        scaled = not (self.refine_probe or self.object_constraint)
+        return start.first_object(self.init, work, probe, n_slices=n_slices, scaled=scaled)
+
+    def _start(self, work: Workload, probe: Array) -> State:
+        state, scan = super()._start(work, probe), work.scan
+        sample.set_slices(state, start.slice_gaps(self.n_slices, self.slice_spacing, scan.geometry))
+        if self.refine_gains and state.gains is None:
+            state.gains = beam.first_gains(work.statistics.totals, scan.positions, scan.flux)
+        if self.refine_background and state.background is None:
+            state.background = start.first_background(work)
+        start.set_modes(state, self.n_probe_modes, refined=bool(self.refine_probe))
         if self.refine_probe and state.probe_power is None:
-            _scale_probe(state, share, team)
-        state.set_recycling(bool(self.recycle_phase))
+            start.scale_probe(state, work)
+        beam.set_variations(state, int(self.n_probe_variations))
+        state.set_recycling(len(work.own) if self.recycle_phase else 0)
         if self.alpha != "auto":
             state.alpha = float(self.alpha)
         elif state.alpha is None:
-            state.alpha = team.first(choose_alpha(self, share, state) if team.rank == 0 else None)
+            state.alpha = work.once(lambda: schedule.first_alpha(state, work.own))
         return state
 
-    def _set_modes(self, state: State) -> None:
-        if self.n_probe_modes is None or self.n_probe_modes == (own := state.probe.shape[0]):
-            return
-        if not self.refine_probe:
-            raise ValueError(
-                f"n_probe_modes={self.n_probe_modes}, but the fixed probe has {own}. "
-                "Set refine_probe=True, or leave n_probe_modes at None."
-            )
-        state.probe = probe_refinement.with_modes(state.probe, int(self.n_probe_modes))
-        state.phases = state.previous_probe = None
+    def _own_regularization(self, state: State) -> Callable[[Array], Array] | None:
+        if (own := self.regularization) is None:
+            return None
+        light = intensity(state.probe)
+        u = _check_regularization(own(light) if callable(own) else own, light)
+        return own if callable(own) else lambda _: u
 
     def _rule(self, state: State) -> SweepRule:
-        regularization: Callable[[Array], Array] = partial(
-            rpie_regularization, alpha=state.alpha or 0
-        )
-        if self.regularization is not None:
-            own, light = self.regularization, intensity(state.probe)
-            u = _check_regularization(own(light) if callable(own) else own, light)
-            regularization = own if callable(own) else lambda _: u
         whole_pixels = state.canvas.place(state.positions, state.probe.shape[1:]).shifts is None
-        changes = self.refine_probe or self.refine_positions
+        changes = self.refine_probe or self.refine_positions or state.object.shape[0] > 1
         return SweepRule(
-            regularization,
-            self._n_levels(state.probe.shape),
+            alpha=state.alpha or 0.0,
+            regularization=self._own_regularization(state),
+            n_levels=self._n_levels(state.probe.shape),
             coherent=state.probe.shape[0] == 1 and whole_pixels and not changes,
-            refine_probe=bool(self.refine_probe),
+            gated=state.coarse_correction == "gated" and self._n_levels(state.probe.shape) > 0,
+            poisson=self.noise_model == "poisson",
+            probe_step=float(self.refine_probe),
             refine_positions=bool(self.refine_positions),
+            refine_background=bool(self.refine_background),
         )
 
     def _solver(self, engine: Engine, state: State) -> Sweeps:
-        return Sweeps(engine, state, self._rule(state), float(self.momentum))
+        extras = Extras(
+            momentum=float(self.momentum),
+            follows_schedule=self.alpha == "auto",
+            may_gate=getattr(self, "coarse_correction", None) == "auto"
+            and self._n_levels(engine.window) > 0,
+            refine_gains=bool(self.refine_gains),
+            constraint=self.object_constraint,
+        )
+        return Sweeps(engine, state, self._rule(state), extras)
 
     def _publish(self, state: State, *rest: Any) -> None:
         super()._publish(state, *rest)
-        self.alpha_ = state.alpha
+        background = state.background
+        near_field = state.geometry is not None and state.geometry.near_field
+        if background is not None and state.dc == "center" and not near_field:
+            background = np.fft.fftshift(background)
+        self.gains_, self.background_, self.probe_weights_ = (
+            None if x is None else move(x.copy(), state.probe)
+            for x in (state.gains, background, state.weights)
+        )
+        self.alpha_, self.slices_ = state.alpha, state.object
+        self.probe_variations_ = state.variations
 
 
 @documented
@@ -160,10 +198,11 @@ class MAGPIE(RPIE):
     Attributes
     ----------
     {attributes}
-    alpha_ : float
-        The `alpha` that was used.
+    {sweep attributes}
     n_levels_ : int
         The number of coarse grids.
+    coarse_correction_ : {"paper", "gated"}
+        Which one ran.
 
     References
     ----------
@@ -180,13 +219,27 @@ class MAGPIE(RPIE):
     """
 
     levels: int | None = None
+    coarse_correction: str = "auto"
 
     def format_levels(self) -> str:
         """A table of the fitted hierarchy, to print."""
         state = self._fitted_state()
-        rule, light = self._rule(state), intensity(state.probe)
-        mode = state.probe[0, ...] if rule.coherent else None
-        return format_levels(build_levels(light, rule.regularization(light), self.n_levels_, mode))
+        return format_levels(self._rule(state).levels(state.probe))
+
+    def _solver(self, engine: Engine, state: State) -> Sweeps:
+        if self.coarse_correction != "auto":
+            state.coarse_correction = self.coarse_correction
+        elif state.coarse_correction is None or state.judged_for != self._setting():
+            name = "array" if self.batch_size else self.engine
+            is_safe = stability.paper_is_safe(state, self._rule(state), engine.work, name)
+            state.coarse_correction = "paper" if is_safe else "gated"
+        state.judged_for = self._setting()
+        return super()._solver(engine, state)
+
+    def _setting(self) -> str:
+        """What the choice of a coarse correction depends on, so that a warm start can keep it."""
+        names = "coarse_correction alpha levels refine_probe refine_positions n_slices"
+        return " ".join(str(getattr(self, name)) for name in names.split())
 
     def _n_levels(self, window: tuple[int, ...]) -> int:
         return count_levels(self.levels, window)
@@ -194,3 +247,4 @@ class MAGPIE(RPIE):
     def _publish(self, state: State, *rest: Any) -> None:
         super()._publish(state, *rest)
         self.n_levels_ = self._n_levels(state.probe.shape)
+        self.coarse_correction_ = state.coarse_correction

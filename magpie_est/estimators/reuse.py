@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ..arrays import Array, HostArray, move, to_host
-from ..scan import Scan
+from ..arrays import Array, to_host
+from ..physics.variation import from_neighbours
+from ..scan import Scan, access
 from ..scan.canvas import Canvas
 from ..scan.checks import check_together
-from ..solvers.state import State
+from ..state import State
 
 
 def _check_frames(state: State, scan: Scan) -> None:
@@ -20,8 +21,12 @@ def _check_frames(state: State, scan: Scan) -> None:
         )
 
 
-def fitted_positions(state: State, scan: Scan) -> HostArray:
-    """The scan's positions, with those that the fit refined replaced by the refined ones."""
+def state_for(state: State, scan: Scan) -> State:
+    """The fitted model at the scan's frames.
+
+    A frame that the fit has seen keeps its refined position, its gain and its weights. Any other
+    has its given position, a gain of 1 and its neighbours' weights.
+    """
     _check_frames(state, scan)
     check_together("data", scan.frames, "the fitted probe", state.probe)
     if not state.canvas.holds(Canvas.around(scan.positions, scan.frame_shape)):
@@ -29,12 +34,18 @@ def fitted_positions(state: State, scan: Scan) -> HostArray:
             "data has positions outside the fitted object. Fit on a selection, scan[indices], of "
             "one Scan that holds all the frames, or give it a larger object_shape."
         )
+    placed = replace(state, dc=scan.dc, geometry=scan.geometry or state.geometry)
     if np.array_equal(scan.positions, state.given_positions):
-        return state.positions
-    if np.array_equal(state.positions, state.given_positions):
-        return scan.positions
-    refined = dict(zip(map(tuple, state.given_positions), state.positions, strict=True))
-    return np.array([refined.get(tuple(position), position) for position in scan.positions])
+        return placed
+    distance, nearest = KDTree(state.given_positions).query(scan.positions)
+    seen = distance == 0
+    placed.given_positions = scan.positions
+    placed.positions = np.where(seen[:, None], state.positions[nearest], scan.positions)
+    if state.gains is not None:
+        placed.gains = np.where(seen, state.gains[nearest], 1.0)
+    if state.weights is not None:
+        placed.weights = from_neighbours(state.weights, state.given_positions, scan.positions)
+    return placed
 
 
 def is_same_data(state: State, scan: Scan, total_counts: float) -> bool:
@@ -48,41 +59,18 @@ def continued_state(state: State, scan: Scan, probe: Array, total_counts: float)
     A refined probe carries over. Other data keep the object but none of the solver's memory.
     """
     _check_frames(state, scan)
-    if scan._canvas != state.canvas:
+    if access.canvas(scan) != state.canvas:
         raise ValueError(
             f"warm_start needs the same object as the last fit, {state.canvas.shape} pixels from "
             f"{state.canvas.origin}; data gives {scan.object_shape} from {scan.origin}. "
             "Use selections of one Scan, or set warm_start=False."
         )
 
-    def moved(x: Any) -> Any:
-        if isinstance(x, list):
-            return [moved(item) for item in x]
-        return (
-            x
-            if x is None
-            else move(x if type(x) is type(probe) else to_host(x), probe, probe.dtype)
-        )
-
-    names = ("object", "probe", "previous", "previous_probe", "phases", "steps", "gradient_changes")
-    arrays = {name: moved(getattr(state, name)) for name in names}
-    state = replace(state, dc=scan.dc, geometry=scan.geometry, **arrays)
+    state = replace(state.moved_to(probe), dc=scan.dc, geometry=scan.geometry)
     same = is_same_data(state, scan, total_counts)
     if state.probe_power is None:
         same = same and np.array_equal(to_host(probe), to_host(state.probe))
         state.probe = probe
     if same:
         return state
-    return replace(
-        state,
-        positions=fitted_positions(state, scan),
-        given_positions=scan.positions,
-        total_counts=total_counts,
-        phases=None,
-        previous=None,
-        previous_probe=None,
-        momentum_age=0,
-        misfits=[],
-        steps=[],
-        gradient_changes=[],
-    )
+    return replace(state_for(state, scan).without_memory(), total_counts=total_counts)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import to_host
+from ..estimators.fitted import state_of
 from ..metrics import lit_area, remove_phase_ramp
 from .files import StrPath, writing
 
@@ -14,6 +15,8 @@ def export_tiff(
     model: Any, path: StrPath, *, remove_ramp: bool = False, overwrite: bool = False
 ) -> None:
     """Write the magnitude and the phase as two float32 channels, with the pixel size for ImageJ.
+
+    A thick sample gives a stack with both channels for each slice.
 
     Parameters
     ----------
@@ -25,17 +28,33 @@ def export_tiff(
     """
     import tifffile
 
-    image = to_host(model._fitted_state().object)
+    state, lit = state_of(model), lit_area(model) if remove_ramp else None
+    image = to_host(state.object)
     if remove_ramp:
-        image = remove_phase_ramp(image, lit_area(model))
+        image = np.array([remove_phase_ramp(layer, lit) for layer in image])
+    if len(image) == 1:
+        image = image[0]
     metadata: dict[str, Any] = {
-        "axes": "CYX",
+        "axes": "CYX" if image.ndim == 2 else "ZCYX",
         "mode": "grayscale",
-        "Labels": ["magnitude", "phase"],
+        "Labels": ["magnitude", "phase"] * len(state.object),
     }
+    if state.slice_spacing:
+        metadata["spacing"] = 1e9 * float(np.mean(state.slice_spacing))
     resolution = None
     if pitch := model.geometry_ and model.geometry_.pixel_size:
         metadata["unit"], resolution = "nm", (1e-9 / pitch[1], 1e-9 / pitch[0])
-    channels = np.stack([np.abs(image), np.angle(image)]).astype(np.float32)
+    channels = np.stack([np.abs(image), np.angle(image)], axis=-3).astype(np.float32)
     with writing(Path(path), overwrite=overwrite) as temporary:
         tifffile.imwrite(temporary, channels, imagej=True, resolution=resolution, metadata=metadata)
+
+
+def is_exported(path: Path) -> bool:
+    """Whether `export_tiff` wrote this file."""
+    import tifffile
+
+    try:
+        with tifffile.TiffFile(path) as file:
+            return (file.imagej_metadata or {}).get("Labels", [])[:2] == ["magnitude", "phase"]
+    except (ValueError, OSError):
+        return False

@@ -1,5 +1,8 @@
 """Reading files that may be damaged, and writing files that cannot be."""
 
+import errno
+import glob
+import io
 import math
 import os
 import secrets
@@ -57,9 +60,14 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except FileError as error:
         raise ValueError(f"{path}: {error}") from None
-    except (PermissionError, FileNotFoundError, Warning):
+    except (PermissionError, FileNotFoundError, ImportError, Warning):
         raise
     except Exception as error:
+        if "already open for write" in str(error):
+            raise ValueError(
+                f"{path} is marked as open for writing, without SWMR. Wait for its writer to close "
+                "it. If the writer has died, run h5clear -s on a copy."
+            ) from None
         raise ValueError(
             f"{path} cannot be read ({type(error).__name__}: {error}). It may be truncated or "
             "damaged; copy it again from its source."
@@ -84,6 +92,44 @@ def check_writable(path: Path, *, overwrite: bool) -> None:
         raise type(error)(f"{path} cannot be written: {error.strerror}. {cure}") from None
 
 
+def _put_in_place(temporary: Path, path: Path, *, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            os.link(temporary, path)  # unlike a rename, it fails if another writer was first
+            return
+        except OSError:  # or the file system has no hard links
+            check_writable(path, overwrite=False)
+    temporary.replace(path)
+
+
+@contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Be the only run that writes to `path`. The claim ends with the process, however it ends."""
+    try:
+        import fcntl
+    except ImportError:  # Windows
+        yield
+        return
+    check_writable(path, overwrite=True)
+    lock = path.with_name(f".{path.name}.lock")
+    with lock.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_ours = os.path.samestat(os.fstat(file.fileno()), lock.stat())
+        except (BlockingIOError, FileNotFoundError):
+            is_ours = False
+        except OSError:  # a file system without locks
+            is_ours = True
+        if not is_ours:
+            raise FileExistsError(f"Another run is writing {path}. Wait, or choose another name.")
+        for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
+            leftover.unlink(missing_ok=True)  # of a run that was killed while it wrote
+        try:
+            yield
+        finally:
+            lock.unlink(missing_ok=True)
+
+
 @contextmanager
 def writing(path: Path, *, overwrite: bool) -> Iterator[Path]:
     """A temporary file that becomes `path` once it is whole and on disk."""
@@ -93,6 +139,43 @@ def writing(path: Path, *, overwrite: bool) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _put_in_place(temporary, path, overwrite=overwrite)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        kept = " The earlier file is as it was." if path.exists() else ""
+        cure = "Free some space, or choose another folder."
+        raise OSError(f"{path} cannot be written: {error.strerror}.{kept} {cure}") from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class _Shield(io.FileIO):
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = view = memoryview(data).cast("B")
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextmanager
+def shielded(path: Path) -> Iterator[Any]:
+    """A new file that holds back a failed write until its writer has closed it."""
+    with _Shield(path, "w+") as stream:
+        try:
+            yield stream
+        finally:
+            if stream.error is not None:
+                raise stream.error

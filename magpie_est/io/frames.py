@@ -16,7 +16,8 @@ from .recording import Recording
 
 MAX_FRAME_PIXELS = 2**25
 SAMPLE_FRAMES, SAMPLE_PIXELS = 16, 2**24
-AUTO_LAZY_BYTES = 2**31
+AUTO_LAZY_BYTES = 2**30
+MAX_PADDING = 8
 
 
 def count_frames(recording: Recording) -> int:
@@ -35,7 +36,26 @@ def count_frames(recording: Recording) -> int:
     return math.prod(shape[:-2]) if recording.selection is None else len(recording.selection)
 
 
-def _whole_numbers(name: str, value: Any) -> Shape:
+def written_frames(recording: Recording) -> HostArray | None:
+    """Which stored frames were ever written, in the formats that read the others as zeros."""
+    if (written := getattr(recording.frames, "written", None)) is None:
+        return None
+    written, stored = np.array(written).ravel(), LazyFrames.of(recording.frames)
+    # Storage is set aside in chunks or all at once, so an end of zeros is unwritten too.
+    end = low = len(written) - int(written[::-1].argmax())
+    if not stored[end - 1].any():
+        low, high = 0, end - 1
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if stored[middle].any() else (low, middle)
+        if stored[np.linspace(low, end - 1, SAMPLE_FRAMES).astype(int)].any():
+            low = end
+    if end - low > 1 and low:
+        written[low:] = False
+    return written
+
+
+def whole_numbers(name: str, value: Any) -> Shape:
     pair = np.ravel(value).tolist() * (2 if np.size(value) == 1 else 1)
     if len(pair) != 2 or not all(isinstance(n, int) and n >= 1 for n in pair):
         raise FileError(f"{name} must be a positive whole number; got {value!r}.")
@@ -81,7 +101,8 @@ def plan_preparation(
     stored = LazyFrames.of(recording.frames)
     shape: Any = stored.frame_shape
     count = min(len(stored), SAMPLE_FRAMES, max(1, SAMPLE_PIXELS // math.prod(shape)))
-    picks = np.unique(np.linspace(0, len(stored) - 1, count).astype(int))
+    there = np.arange(len(stored)) if recording.selection is None else recording.selection
+    picks = np.unique(there[np.linspace(0, len(there) - 1, count).astype(int)])
     sample = stored[picks]
     dark, efficiency = (_image(n, getattr(recording, n), shape) for n in ("dark", "efficiency"))
     plan = Preparation(
@@ -97,7 +118,10 @@ def plan_preparation(
         efficiency=None if efficiency is None else efficiency.astype(np.float32),
     )
     counts, valid = plan(sample, picks)
-    counts = np.maximum(counts, 0) * (1.0 if valid is None else valid)
+    counts = np.maximum(counts, 0).astype(float) * (1.0 if valid is None else valid)
+    stuck = (counts == counts[0]).all(axis=0) & (counts[0] > 0)
+    if len(counts) > 3 and stuck.sum() < 0.5 * np.count_nonzero(counts[0]):
+        counts[:, stuck] = 0
     # Each frame counts alike, so that one with absurd counts cannot decide.
     mean = (counts / np.maximum(counts.sum(axis=(1, 2), keepdims=True), 1e-300)).mean(axis=0)
     dc = "center" if near_field else recording.dc
@@ -112,10 +136,13 @@ def plan_preparation(
     if crop is None and binning == 1 and center is None:
         return plan, dc
 
-    plan.binning = _whole_numbers("binning", binning)[0]
-    size = np.array(shape if crop is None else _whole_numbers("crop", crop))
-    if (size > shape).any() or (size < plan.binning).any():
-        raise FileError(f"crop must be between binning and the frames' shape, {shape}; got {crop}.")
+    plan.binning = whole_numbers("binning", binning)[0]
+    size = np.array(shape if crop is None else whole_numbers("crop", crop))
+    if (size > MAX_PADDING * np.array(shape)).any() or (size < plan.binning).any():
+        raise FileError(
+            f"crop must be between binning and {MAX_PADDING} times the frames' shape, "
+            f"{shape}; got {crop}."
+        )
     size -= size % plan.binning
     plan.shift_to_center = dc == "corner"
     beam = np.array(shape) // 2

@@ -8,30 +8,52 @@ import hdf5plugin  # noqa: F401  (registers the detectors' compression filters)
 import numpy as np
 
 from ..arrays import HostArray
-from ..scan.lazy import Hdf5Array
+from ..scan.lazy import Hdf5Array, open_hdf5
 from .files import FileError, check_declared_size, check_fits_in_memory, n_bytes
-from .units import metres_per
+from .units import metres_per, photon_wavelength
+
+MAX_LINKS = 16
+MAX_LISTED = 10_000
+
+
+def _linked_file(holder: Any, filename: str, name: str) -> h5py.File:
+    """The file that a link names, or one of that name beside the file that holds the link."""
+    here, target = Path(holder.file.filename).parent, Path(filename.replace("\\", "/"))
+    # An absolute path may lead to the original of a copy, so the neighbour comes first.
+    places = (
+        [here / target.name, target]
+        if target.is_absolute()
+        else [here / target, here / target.name]
+    )
+    if (path := next((place for place in places if place.is_file()), None)) is None:
+        raise _missing_file(name, filename)
+    return open_hdf5(path)
+
+
+def _follow(group: h5py.Group, name: str, depth: int = 0) -> Any:
+    """Links are followed here, since HDF5 fails on them without a cause, or loses the name."""
+    item = group.file if name.startswith("/") else group
+    for step in (step for step in name.split("/") if step not in ("", ".")):
+        link = item.get(step, getlink=True) if isinstance(item, h5py.Group) else None
+        if link is None:
+            return None
+        if isinstance(link, h5py.HardLink):
+            if (item := item.get(step)) is None:
+                raise FileError(f"{name} is damaged. Copy the file again from its source.")
+            continue
+        if depth > MAX_LINKS:
+            raise FileError(f"{name} is a link that leads back to itself. Name the data set.")
+        start = (
+            _linked_file(item, link.filename, name) if isinstance(link, h5py.ExternalLink) else item
+        )
+        if (item := _follow(start, link.path, depth + 1)) is None:
+            raise FileError(f"{name} links to {link.path}, which is missing. Name the data set.")
+    return item
 
 
 def find(group: h5py.Group, *names: str) -> Any:
     """The first of `names` that exists, or None. A link that leads nowhere is an error."""
-    for name in names:
-        item, steps = group, [step for step in name.split("/") if step]
-        for step in steps:
-            link = item.get(step, getlink=True) if isinstance(item, h5py.Group) else None
-            if link is None:
-                break
-            if (item := item.get(step)) is None:
-                if isinstance(link, h5py.ExternalLink):
-                    raise _missing_file(name, link.filename)
-                if isinstance(link, h5py.SoftLink):
-                    raise FileError(
-                        f"{name} links to {link.path}, which is missing or in a missing file."
-                    )
-                raise FileError(f"{name} is damaged. Copy the file again from its source.")
-        else:
-            return item
-    return None
+    return next((item for name in names if (item := _follow(group, name)) is not None), None)
 
 
 def require(group: h5py.Group, *names: str) -> Any:
@@ -46,26 +68,40 @@ def _missing_file(name: str, filename: str) -> FileError:
     )
 
 
+def _source(dataset: h5py.Dataset, filename: str, name: str) -> h5py.Dataset:
+    """A source of a virtual data set, where HDF5 will look. It reads zeros for a missing one."""
+    if filename == ".":
+        return require(dataset.file, name)
+    here, target = Path(dataset.file.filename).parent, Path(filename)
+    places = [target, here / target.name] if target.is_absolute() else [here / target]
+    if (path := next((place for place in places if place.is_file()), None)) is None:
+        raise FileError(
+            f"{dataset.name} is kept in {filename}, which is missing. Put it at {places[-1]}."
+        )
+    return require(open_hdf5(path), name)
+
+
 def _stored_bytes(dataset: h5py.Dataset, depth: int = 0) -> int:
     if dataset.external:
         raise FileError(f"{dataset.name} is kept in raw external files. Merge them with h5repack.")
     if not dataset.is_virtual:
+        _check_filters(dataset)
         return min(dataset.id.get_storage_size(), Path(dataset.file.filename).stat().st_size)
     if depth > 8:
         raise FileError(f"{dataset.name} is a virtual data set that refers to itself.")
-    # HDF5 would fill in for a missing source without a word.
-    total, here = 0, Path(dataset.file.filename)
-    for filename, name in {(s.file_name, s.dset_name) for s in dataset.virtual_sources()}:
-        places = (
-            [here]
-            if filename == "."
-            else [here.parent / filename, here.parent / Path(filename).name]
-        )
-        if (path := next((place for place in places if place.is_file()), None)) is None:
-            raise _missing_file(dataset.name, filename)
-        with h5py.File(path, "r") as file:
-            total += _stored_bytes(require(file, name), depth + 1)
-    return total
+    sources = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()}
+    return sum(_stored_bytes(_source(dataset, *source), depth + 1) for source in sources)
+
+
+def _check_filters(dataset: h5py.Dataset) -> None:
+    settings = dataset.id.get_create_plist()
+    for index in range(settings.get_nfilters()):
+        number, _, _, name = settings.get_filter(index)
+        if not h5py.h5z.filter_avail(number):
+            raise FileError(
+                f"{dataset.name} is compressed with HDF5 filter {number} {text(name)}, which is "
+                "not installed. Point HDF5_PLUGIN_PATH at its plugin, or rewrite it with h5repack."
+            )
 
 
 def _check(dataset: Any) -> int:
@@ -76,10 +112,53 @@ def _check(dataset: Any) -> int:
     return size
 
 
+def _box(space: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The frames that a selection spans."""
+    if space.get_select_type() == h5py.h5s.SEL_ALL:
+        return tuple(slice(0, n) for n in shape[:-2])
+    first, last = space.get_select_bounds()
+    return tuple(slice(a, b + 1) for a, b in zip(first[:-2], last[:-2], strict=True))
+
+
+def written_frames(dataset: h5py.Dataset) -> HostArray:
+    """Which frames have storage behind them. HDF5 reads the others as zeros, without a word."""
+    if not (dataset.is_virtual or dataset.chunks):
+        return np.full(dataset.shape[:-2], dataset.id.get_storage_size() > 0)
+    if not dataset.is_virtual:
+        pieces, size = np.zeros(dataset.shape[:-2], int), dataset.chunks
+
+        def note(chunk: Any) -> None:
+            pairs = zip(chunk.chunk_offset[:-2], size, strict=False)
+            pieces[tuple(slice(start, start + n) for start, n in pairs)] += 1
+
+        dataset.id.chunk_iter(note)
+        return pieces >= max(pieces.max(initial=0), 1)
+    covered, lacking = np.zeros((2, *dataset.shape[:-2]), bool)
+    for mapping in dataset.virtual_sources():
+        source = _source(dataset, mapping.file_name, mapping.dset_name)
+        place, own = _box(mapping.vspace, dataset.shape), written_frames(source)
+        covered[place] = True
+        is_all = mapping.src_space.get_select_type() == h5py.h5s.SEL_ALL
+        own = own if is_all else own[_box(mapping.src_space, source.shape)]
+        frames = mapping.vspace.get_select_npoints() // max(np.prod(source.shape[-2:]), 1)
+        if own.all() and own.size >= min(frames, covered[place].size):
+            continue
+        if frames != covered[place].size:
+            raise FileError(
+                f"{mapping.file_name}, a part of {dataset.name}, was cut short. Copy it again."
+            )
+        known = np.zeros(frames, bool)
+        known[: own.size] = own.ravel()[:frames]
+        lacking[place] |= ~known.reshape(lacking[place].shape)
+    return covered & ~lacking
+
+
 def stack(dataset: Any) -> Hdf5Array:
     """Frames, to be read later."""
     _check(dataset)
-    return Hdf5Array(str(Path(dataset.file.filename).resolve()), dataset.name)
+    frames = Hdf5Array(str(Path(dataset.file.filename).resolve()), dataset.name)
+    frames.written = written_frames(dataset) if dataset.ndim > 2 else None
+    return frames
 
 
 def read(dataset: Any) -> Any:
@@ -111,10 +190,10 @@ def number(dataset: Any) -> float | None:
     return None if dataset is None else float(np.mean(read(dataset), dtype=float)) or None
 
 
-def length(dataset: Any) -> float | None:
+def length(dataset: Any, default_unit: str = "m") -> float | None:
     """A `number` in metres."""
     value = number(dataset)
-    return value and value * metres_per(units(dataset, "m"))
+    return value and value * metres_per(units(dataset, default_unit))
 
 
 def mean_frame(dataset: Any) -> HostArray | None:
@@ -123,12 +202,24 @@ def mean_frame(dataset: Any) -> HostArray | None:
 
 
 def listing(file: h5py.File) -> dict[str, tuple[int, ...]]:
-    """The shape of every data set, by name."""
-    shapes = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset):
-            shapes[name] = item.shape or ()
-
-    file.visititems(note)
+    """The shape of every data set, by name. Links are listed unopened, with no shape."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    groups, seen = [("", file)], {file.id}
+    while groups and len(shapes) < MAX_LISTED:
+        prefix, group = groups.pop(0)
+        for name in group:
+            if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                shapes[prefix + name] = ()
+            elif isinstance(item := group.get(name), h5py.Dataset):
+                shapes[prefix + name] = item.shape or ()
+            elif isinstance(item, h5py.Group) and item.id not in seen:
+                seen.add(item.id)
+                groups.append((f"{prefix}{name}/", item))
     return shapes
+
+
+def wavelength(energy: Any, default_unit: str = "eV") -> float | None:
+    """That of photons whose energy this data set holds."""
+    return (
+        None if energy is None else photon_wavelength(number(energy), units(energy, default_unit))
+    )

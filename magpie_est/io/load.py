@@ -1,29 +1,29 @@
 """`load_scan`: a format's recording, the user's additions, and the conversion to pixels."""
 
-import os
+import inspect
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import HostArray, Shape, to_host
-from ..probes import electron_wavelength
-from ..scan import DataWarning, Geometry, Scan
+from ..arrays import HostArray, Shape
+from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.canvas import MAX_OBJECT_PIXELS
-from ..scan.checks import as_numeric
-from ..scan.geometry import positive_pair
-from . import formats
+from ..scan.checks import check_flux
+from ..scan.geometry import for_frames
+from . import formats, given
 from .files import FileError, StrPath, reading
-from .frames import count_frames, plan_preparation, prepared_frames
+from .frames import plan_preparation, prepared_frames
+from .positions import complete_positions
 from .prepare import Preparation, resample_probe
-from .recording import Recording, Request, as_pairs, as_probe
-from .table import Table, read_table
-from .units import PIXELS, length_unit, metres_per, photon_wavelength
+from .recording import Recording, Request
+from .units import PIXELS, queries
 
-LARGEST_SCAN = 0.5  # metres; also the smallest, in pixels
 LENGTHS = ("wavelength", "distance", "detector_pixel", "pixel_size")
 
 
@@ -34,7 +34,9 @@ def load_scan(
     parameters: StrPath | None = None,
     positions: Any = None,
     position_unit: str | None = None,
+    position_columns: Any = None,
     scan_step: Any = None,
+    scan_shape: Any = None,
     probe: Any = None,
     valid: Any = None,
     dark: Any = None,
@@ -44,7 +46,7 @@ def load_scan(
     distance: float | None = None,
     detector_pixel: Any = None,
     pixel_size: Any = None,
-    near_field: bool = False,
+    near_field: bool | None = None,
     focus_distance: float | None = None,
     dc: str | None = None,
     center: Any = None,
@@ -61,20 +63,25 @@ def load_scan(
     Parameters
     ----------
     path : path
-        A CXI, NXcxi_ptycho, PtyPy, PtyLab, fold_slice, Pty-Chi, Ptychodus, EMPAD, NumPy, MATLAB,
-        TIFF or other HDF5 file, or a folder of TIFF files.
+        A file, or a folder of TIFF files, in any format that the manual lists under Your data.
     datasets : dict, optional
         For any HDF5, .npz or .mat file, the names of its arrays by role: "frames", "positions"
         (or "x" and "y"), "probe", "valid", "bad_pixels", "dark", and the four lengths below.
     parameters : path, optional
         The second file of a fold_slice, Pty-Chi or Ptychodus pair, if it is not found by name.
     positions : array or path, optional
-        An (N, 2) array, a .npy file, or a text table with columns y and x.
+        An (N, 2) array, a .npy file, a result, or a table with columns y and x: text, .xlsx or a
+        DataFrame.
+    position_columns : (y, x), optional
+        The table's columns, by name or by number from 1, where its header does not settle them.
     position_unit : {"px", "m", "mm", "um", "nm", "angstrom"}, optional
     scan_step : float or pair, optional
         The step of a raster whose frames are stored as (ny, nx, h, w), in place of `positions`.
+    scan_shape : (int, int), optional
+        The rows and columns of a raster whose frames are stored one after another.
     probe, valid, dark : array or path, optional
         Arrays, or .npy or TIFF files. `valid` is true at good pixels; `dark` is subtracted.
+        `probe` may be a result.
     wavelength, energy, voltage : float, optional
         One of: the wavelength, the photon energy in eV, or the electrons' voltage in V.
     distance, detector_pixel, pixel_size, near_field, focus_distance : optional
@@ -84,7 +91,7 @@ def load_scan(
     center : pair or "auto", optional
         The beam's pixel, which is moved to the middle. Pixels beyond the detector are masked.
     crop : int or pair, optional
-        Keep this many pixels around the beam.
+        Keep this many pixels around the beam. More than there are pads with masked pixels.
     binning : int, default 1
         Then sum this many pixels along each axis.
     lazy : bool or "auto", default False
@@ -101,153 +108,109 @@ def load_scan(
     DataWarning
         Of detector gaps that were masked, and of anything that had to be assumed.
     """
-    if lazy not in (True, False, "auto"):
-        raise ValueError(f"lazy must be True, False or 'auto'; got {lazy!r}.")
-    if dc not in (None, "auto", "corner", "center"):
-        raise ValueError(f"dc must be 'auto', 'corner' or 'center'; got {dc!r}.")
-    table = None if positions is None else _given_positions(positions)
-    given = {
-        "probe": None if probe is None else as_probe(_given_array("probe", probe)),
-        "dark": None if dark is None else _given_array("dark", dark),
-        "valid": None if valid is None else _given_array("valid", valid),
-        "wavelength": _given_wavelength(wavelength, energy, voltage),
-        **{"distance": distance, "detector_pixel": detector_pixel, "dc": dc},
-    }
-    path = Path(path)
-    request = Request(
-        path,
-        datasets or {},
-        Path(parameters) if parameters else None,
-        table and len(table.positions),
-    )
+    return _load(Path(path), locals())[0]
+
+
+def load_growing(path: Path, options: Mapping[str, Any]) -> tuple[Scan, int | None]:
+    """The frames that have arrived so far, streamed, and how many are to come in all, if known."""
+    arguments = inspect.signature(load_scan).bind(path, **{**options, "lazy": True})
+    arguments.apply_defaults()
+    return _load(path, arguments.arguments, growing=True)
+
+
+def _load(path: Path, options: dict[str, Any], *, growing: bool = False) -> tuple[Scan, int | None]:
+    if options["lazy"] not in (True, False, "auto"):
+        raise ValueError(f"lazy must be True, False or 'auto'; got {options['lazy']!r}.")
+    if options["dc"] not in (None, "auto", "corner", "center"):
+        raise ValueError(f"dc must be 'auto', 'corner' or 'center'; got {options['dc']!r}.")
+    for query in queries(options):
+        warnings.warn(query, DataWarning, stacklevel=3)
+    tables = given.tables(options["positions"], options["position_columns"])
+    parameters = options["parameters"] and Path(options["parameters"])
+    n_frames = len(tables[0].positions) if len(tables) == 1 else None
+    overrides = given.overrides(options)
     with reading(path):
-        recording = formats.read(request)
-        _override(recording, given, table, pixel_size)
-        _complete_positions(recording, position_unit, scan_step)
-        plan, dc = plan_preparation(
-            recording, crop=crop, binning=binning, center=center, near_field=near_field
+        recording = formats.read(
+            Request(path, options["datasets"] or {}, parameters, n_frames, growing)
         )
-    geometry, pixels = _in_pixels(recording, plan, near_field, focus_distance)
+        _override(recording, overrides)
+        expected = complete_positions(recording, tables, options, growing=growing)
+        cut = {name: options[name] for name in ("crop", "binning", "center")}
+        plan, dc = plan_preparation(recording, **cut, near_field=recording.near_field)
+    geometry, pixels = _in_pixels(recording, plan)
+    if tables and tables[0].is_prepared:
+        pixels = np.asarray(recording.positions)
     with reading(path):
-        frames, mask = prepared_frames(recording, plan, lazy)
+        frames, mask = prepared_frames(recording, plan, options["lazy"])
         start, stored = recording.probe, tuple(recording.frames.shape[-2:])
         if start is not None and start.shape[-2:] == stored != frames.shape[1:]:
-            start = resample_probe(start, plan.size, plan.binning, near_field=near_field)
-    scan = Scan(
-        frames,
-        pixels,
-        probe=start,
-        valid=mask,
-        dc=dc,
-        geometry=geometry,
-        max_object_pixels=max_object_pixels,
-    )
+            start = resample_probe(start, plan.size, plan.binning, near_field=recording.near_field)
+    limit = options["max_object_pixels"]
+    with _naming_the_near_field(recording, is_the_files=options["near_field"] is None):
+        scan = Scan(
+            frames,
+            pixels,
+            probe=start,
+            valid=mask,
+            dc=dc,
+            geometry=geometry,
+            max_object_pixels=limit,
+        )
+    _add_records(scan, recording)
+    if (plan.start, plan.size, plan.binning, plan.shift_to_center) != ((0, 0), stored, 1, False):
+        scan = access.with_file_pixels(scan, plan.origins(stored))
     for caveat in recording.caveats:
-        warnings.warn(caveat, DataWarning, stacklevel=2)
-    scan._format = recording.format
-    return scan
+        warnings.warn(caveat, DataWarning, stacklevel=3)
+    return scan, expected
 
 
-def _given_array(name: str, value: Any) -> HostArray:
-    if not isinstance(value, str | os.PathLike):
-        return to_host(as_numeric(name, value))
-    import tifffile
-
-    from .formats.numpy_files import map_npy
-
-    with reading(path := Path(value)):
-        if (kind := formats.container(path)) not in ("npy", "tiff"):
-            raise FileError(f"{name} must be a .npy or TIFF file.")
-        return np.array(map_npy(path)) if kind == "npy" else tifffile.imread(path)
+def _add_records(scan: Scan, recording: Recording) -> None:
+    scan.file_format = recording.format
+    if recording.selection is not None:
+        scan.frame_numbers = recording.selection
+    flux, n_stored = recording.flux, math.prod(recording.frames.shape[:-2])
+    if flux is not None and flux.size == n_stored:
+        with suppress(ValueError):  # a monitor that was not connected
+            scan.flux = check_flux(flux.ravel()[scan.frame_numbers], len(scan))
 
 
-def _given_positions(value: Any) -> Table:
-    if isinstance(value, str | os.PathLike):
-        with reading(path := Path(value)):
-            if formats.container(path) is None:
-                return read_table(path)
-    return Table(as_pairs("positions", _given_array("positions", value)), None, [])
+@contextmanager
+def _naming_the_near_field(recording: Recording, *, is_the_files: bool) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not (recording.near_field and is_the_files and "positions" in str(error)):
+            raise
+        raise ValueError(
+            f"The file's near_field flag is set, and then {error} If the frames are far-field "
+            "ones, pass near_field=False."
+        ) from None
 
 
-def _given_wavelength(
-    wavelength: float | None, energy: float | None, voltage: float | None
-) -> float | None:
-    if sum(value is not None for value in (wavelength, energy, voltage)) > 1:
-        raise ValueError("Pass only one of wavelength, energy and voltage.")
-    if energy is not None and not energy > 0:
-        raise ValueError(f"energy must be positive, in eV; got {energy!r}.")
-    if voltage is not None:
-        return electron_wavelength(voltage)
-    return wavelength if energy is None else photon_wavelength(energy, "eV")
-
-
-def _override(
-    recording: Recording, given: dict[str, Any], table: Table | None, pixel_size: Any
-) -> None:
-    if (dark := given["dark"]) is not None and dark.ndim == 3:
-        given["dark"] = dark.mean(axis=0)
-    for name, value in given.items():
-        if value is not None:
-            setattr(recording, name, value)
+def _override(recording: Recording, overrides: dict[str, Any]) -> None:
     # A pixel size that the file derived from other lengths must not outlive them.
-    if pixel_size is not None or given["detector_pixel"] is not None:
-        recording.pixel_size = pixel_size
-    if table is not None:
-        recording.positions, recording.position_unit, recording.selection = (
-            table.positions,
-            table.unit,
-            None,
-        )
-        recording.caveats += table.caveats
-
-
-def _complete_positions(recording: Recording, unit: str | None, scan_step: Any) -> None:
-    """Leave the recording with a position per frame, in metres or in pixels."""
-    n_frames = count_frames(recording)
-    if scan_step is not None:
-        if len(grid := recording.frames.shape[:-2]) != 2:
-            raise FileError(
-                "scan_step needs frames stored as (ny, nx, h, w). Pass positions instead."
-            )
-        recording.positions = np.indices(grid).reshape(2, -1).T * np.array(
-            positive_pair("scan_step", scan_step)
-        )
-        recording.position_unit = "m"
-    if recording.positions is None:
+    changed = {
+        name
+        for name in overrides
+        if name in LENGTHS and np.any(overrides[name] != getattr(recording, name))
+    }
+    known = all(overrides.get(name, getattr(recording, name)) is not None for name in LENGTHS[:3])
+    if "detector_pixel" in overrides or (changed and known):
+        recording.pixel_size = None
+    vars(recording).update(overrides)
+    if not recording.near_field and "focus_distance" not in overrides:
+        recording.focus_distance = None
+    if (recording.focus_distance or 0) < 0 and "focus_distance" not in overrides:
         raise FileError(
-            "it has no positions. Pass positions (a table or an array), scan_step for a raster, "
-            "or parameters for the second file of a pair."
+            "its focus lies downstream of the sample, which is not supported. Pass distance and "
+            "pixel_size of the equivalent parallel beam, with the frames in another format."
         )
-    if len(recording.positions) != n_frames:
-        raise FileError(
-            f"it has {n_frames} frames, but there are {len(recording.positions)} positions."
-        )
-    span = float(np.ptp(recording.positions, axis=0).max())
-    unit = unit or recording.position_unit
-    if unit is None:
-        unit = PIXELS
-        if 0 < span < LARGEST_SCAN:
-            raise FileError(
-                f"positions span only {span:.3g}, so they look like metres. Pass position_unit."
-            )
-        if recording.pixel_size is not None or recording.distance is not None:
-            recording.caveats.append(
-                "Positions have no unit and are taken as pixels. If not, pass position_unit."
-            )
-    if length_unit(unit) != PIXELS:
-        recording.positions = recording.positions * metres_per(unit)
-        if span * metres_per(unit) > LARGEST_SCAN:
-            raise FileError(
-                f"positions span {span:.3g} {unit}, which cannot be. Pass position_unit."
-            )
-    recording.position_unit = PIXELS if length_unit(unit) == PIXELS else "m"
 
 
-def _in_pixels(
-    recording: Recording, plan: Preparation, near_field: bool, focus_distance: float | None
-) -> tuple[Geometry | None, HostArray]:
+def _in_pixels(recording: Recording, plan: Preparation) -> tuple[Geometry | None, HostArray]:
     """The geometry of the prepared frames, and the positions in its pixels."""
     assert recording.positions is not None
+    near_field, focus_distance = bool(recording.near_field), recording.focus_distance
     shape: Shape = recording.frames.shape[-2:]
     # A pixel size in a file is the far field's.
     derivable = near_field and recording.detector_pixel is not None
@@ -258,7 +221,8 @@ def _in_pixels(
         pixel_size=None if derivable else recording.pixel_size,
         near_field=near_field,
         focus_distance=focus_distance,
-    )._for_frames(shape)
+    )
+    stored = for_frames(stored, shape)
     growth = np.full(2, plan.binning) if near_field else np.divide(shape, plan.size)
     positions = recording.positions / growth
     if recording.position_unit != PIXELS:

@@ -10,15 +10,17 @@ from ..scan.lazy import LazyFrames
 
 
 def uses_negative_flags(sample: HostArray) -> bool:
-    """Whether -1 and -2 mark gaps. Among other negative counts they are only noise."""
+    """Whether negative values mark gaps. Where they vary from frame to frame, they are noise."""
     if sample.dtype.kind in "bu":  # NumPy 2.1 crashes on comparing big-endian unsigned with -1
         return True
     with np.errstate(invalid="ignore"):
-        return not ((sample < 0) & (sample != -1) & (sample != -2) & np.isfinite(sample)).any()
+        others = (sample < 0) & (sample != -1) & (sample != -2) & np.isfinite(sample)
+    is_flag = (sample == sample[0]).all(axis=0) & (len(sample) > 3)
+    return not (others & ~is_flag).any()
 
 
 def find_gaps(frames: HostArray, *, negative_flags: bool) -> HostArray | None:
-    """Pixels stored as NaN, infinity, -1, -2 or the dtype's maximum; None if there are none."""
+    """Pixels stored as NaN, infinity, a negative flag or the dtype's maximum, or None."""
     kind = frames.dtype.kind
     if kind == "b":
         return None
@@ -31,7 +33,7 @@ def find_gaps(frames: HostArray, *, negative_flags: bool) -> HostArray | None:
     if kind == "f":
         gaps |= np.isinf(frames)
     if negative_flags and kind != "u":
-        gaps |= (frames == -1) | (frames == -2)
+        gaps |= frames < 0
     return gaps if gaps.any() else None
 
 
@@ -88,6 +90,11 @@ class Preparation:
             frames = in_bins(frames, self.binning).sum(axis=(-3, -1), dtype=wide)
             valid = None if valid is None else in_bins(valid, self.binning).all(axis=(-3, -1))
         return frames, valid
+
+    def origins(self, shape: Shape) -> HostArray:
+        """Where each prepared pixel was stored, with the axes (row, column, in its bin, 2)."""
+        bins = in_bins(self._frame(np.indices(shape, np.int32)), self.binning)
+        return bins.transpose(1, 3, 2, 4, 0).reshape(bins.shape[1], bins.shape[3], -1, 2)
 
     def _leaves_detector(self, shape: tuple[int, ...]) -> bool:
         return min(self.start) < 0 or bool((np.add(self.start, self.size) > shape).any())

@@ -17,6 +17,7 @@ class Request:
     datasets: Mapping[str, str] = field(default_factory=dict)
     parameters: Path | None = None  # the other file of a pair
     n_frames: int | None = None  # known where the user gave the positions
+    growing: bool = False  # whether its writer may still be at work
 
 
 @dataclass
@@ -38,12 +39,20 @@ class Recording:
     distance: float | None = None
     detector_pixel: Any = None
     pixel_size: Any = None
+    near_field: bool = False
+    focus_distance: float | None = None
+    flux: HostArray | None = None  # for each stored frame
+    grid: tuple[int, int] | None = None  # of a raster whose frames are stored one after another
+    grid_is_guessed: bool = False
+    columns_first: bool = False  # a raster stored as (nx, ny, h, w)
+    scan_step: Any = None
+    n_expected: int | None = None  # frames, where a header says so
     caveats: list[str] = field(default_factory=list)
 
 
 UNKNOWN_ORIENTATION = (
     "This format does not say how the scan's axes lie on the detector. If the image is poor, "
-    "use find_orientation, or --orientation auto."
+    "use calibrate or find_orientation. magpie reconstruct checks it by itself."
 )
 
 
@@ -62,6 +71,7 @@ class Turned:
             height, width = width, height
         self.shape = (*leading, len(range(height)[self.rows]), len(range(width)[self.columns]))
         self.dtype, self.chunks = self.source.dtype, getattr(self.source, "chunks", None)
+        self.written = getattr(self.source, "written", None)
 
     def __getitem__(self, key: Any) -> HostArray:
         frames = np.asarray(self.source[key])
@@ -81,6 +91,10 @@ class Joined:
         self._starts = np.cumsum([0, *(part.shape[0] for part in self.parts)])
         self.shape = (int(self._starts[-1]), *shapes.pop())
         self.dtype = np.result_type(*{part.dtype for part in self.parts})
+        self.chunks = getattr(self.parts[0], "chunks", None)
+        self.written = None
+        if all(getattr(part, "written", None) is not None for part in self.parts):
+            self.written = np.concatenate([part.written for part in self.parts])
 
     def __getitem__(self, key: tuple[slice]) -> HostArray:
         start, stop, _ = key[0].indices(self.shape[0])
@@ -91,6 +105,46 @@ class Joined:
                 for i in range(first, last + 1)
             ]
         )
+
+
+@dataclass
+class FramesLast:
+    """A stack that is stored as (h, w, N)."""
+
+    source: Any
+
+    def __post_init__(self) -> None:
+        height, width, count = self.source.shape
+        self.shape, self.dtype = (count, height, width), self.source.dtype
+
+    def __getitem__(self, key: tuple[slice]) -> HostArray:
+        return np.moveaxis(np.asarray(self.source[:, :, key[0]]), -1, 0)
+
+
+@dataclass
+class Records:
+    """Frames end to end in a plain file, each between a header and a footer of fixed size."""
+
+    path: Path
+    shape: tuple[int, int, int]
+    stored_dtype: str
+    header: int = 0
+    footer: int = 0
+    magic: bytes = b""  # with which each header starts
+
+    def __post_init__(self) -> None:
+        self.dtype = np.dtype(self.stored_dtype).newbyteorder("=")
+
+    def __getitem__(self, key: tuple[slice]) -> HostArray:
+        start, stop, _ = key[0].indices(self.shape[0])
+        pixels = self.shape[1] * self.shape[2] * self.dtype.itemsize
+        size = self.header + pixels + self.footer
+        raw = np.fromfile(self.path, np.uint8, (stop - start) * size, offset=start * size)
+        raw = raw.reshape(stop - start, size)
+        if (raw[:, : len(self.magic)] != np.frombuffer(self.magic, np.uint8)).any():
+            raise FileError(f"{self.path.name} is damaged near frame {start}. Copy it again.")
+        frames = np.ascontiguousarray(raw[:, self.header : self.header + pixels])
+        return frames.view(self.stored_dtype).reshape(-1, *self.shape[1:]).astype(self.dtype)
 
 
 def as_pairs(name: str, values: HostArray) -> HostArray:

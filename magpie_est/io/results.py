@@ -1,49 +1,34 @@
 """Fitted estimators in HDF5. Every version of the format in docs/results.md must stay readable."""
 
 import json
-import time
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import __version__, estimators
 from ..arrays import to_host
-from ..engines import Team
+from ..estimators import ESTIMATORS, fitted
 from ..physics.projection import intensity
+from ..report import Report
 from ..scan import Geometry
-from ..scan.canvas import Canvas
+from ..scan.lazy import open_hdf5
 from ..solvers.loop import HISTORY_KEYS
-from ..solvers.state import State
-from .files import FileError, StrPath, check_writable, reading, writing
+from ..state import State
+from ..version import __version__
+from . import stored_state
+from .files import FileError, StrPath, check_writable, reading, shielded, writing
 
-FORMAT, FORMAT_VERSION = "magpie_est result", 1
-
-# Where each field of the state is stored. These names are part of the format.
-ARRAYS = {
-    "object": "reconstruction",
-    "probe": "probe",
-    "positions": "positions",
-    "given_positions": "state/given_positions",
-    "previous": "state/previous",
-    "previous_probe": "state/previous_probe",
-    "phases": "state/phases",
-    "probe_centre": "state/probe_centre",
-}
-LISTS = ("misfits", "steps", "gradient_changes")
-SCALARS = (
-    *("seed", "dc", "flat_probe", "total_counts", "epoch", "alpha"),
-    *("probe_power", "momentum_age", "criterion_ratio"),
-)
+FORMAT, FORMAT_VERSION = "magpie_est result", 2
+REPORT_ARRAYS = ("frames_left_out", "pixels_left_out")
 ARRAY_PARAMETERS = ("init", "regularization")
 
 
 def is_result(path: Path) -> bool:
-    import h5py
 
     try:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return str(file.attrs.get("format")) == FORMAT
     except OSError:
         return False
@@ -71,35 +56,35 @@ def _plain_parameters(model: Any, state: State) -> dict[str, Any]:
 def _write(model: Any, state: State, path: Path) -> None:
     import h5py
 
-    def as_json(value: Any) -> str:
-        return json.dumps(value, default=lambda number: number.item())
+    def as_json(value: Any) -> np.bytes_:
+        return np.bytes_(json.dumps(value, default=lambda x: x.tolist()))
 
     parameters = _plain_parameters(model, state)
-    arrays = {name: getattr(state, field) for field, name in ARRAYS.items()}
-    arrays |= {f"state/{n}": np.array([to_host(x) for x in getattr(state, n)]) for n in LISTS}
+    arrays, values = stored_state.take_apart(state)
     arrays |= {f"history/{key}": np.array(model.history_[key]) for key in HISTORY_KEYS}
-    arrays |= {f"parameters/{name}": parameters.pop(name, None) for name in ARRAY_PARAMETERS}
-    with h5py.File(path, "w", libver=("v108", "v110")) as file:  # these versions checksum metadata
+    for name in ARRAY_PARAMETERS:
+        if not isinstance(parameters.get(name), str | None):
+            arrays[f"parameters/{name}"] = to_host(parameters.pop(name))
+    if hasattr(model, "report_"):
+        report = asdict(model.report_)
+        arrays |= {f"report/{name}": report.pop(name) for name in REPORT_ARRAYS}
+        arrays["report/text"] = np.frombuffer(as_json(report), np.uint8)
+    # HDF5 can crash when a disk fills, so it is not told.
+    # These versions of the library checksum metadata.
+    with shielded(path) as stream, h5py.File(stream, "w", libver=("v108", "v110")) as file:
         file.attrs.update(
             format=FORMAT,
             format_version=FORMAT_VERSION,
             package_version=__version__,
-            estimator=next(
-                c.__name__ for c in type(model).__mro__ if c.__name__ in estimators.__all__
-            ),
+            estimator=next(c.__name__ for c in type(model).__mro__ if c.__name__ in ESTIMATORS),
             origin=state.canvas.origin,
             converged=model.converged_,
+            parameters=as_json(parameters),
+            geometry=as_json(state.geometry and asdict(state.geometry)),
+            state=as_json(values),
         )
-        for name, value in (
-            ("parameters", parameters),
-            ("geometry", state.geometry and asdict(state.geometry)),
-            ("state", {name: getattr(state, name) for name in SCALARS}),
-        ):
-            file.attrs[name] = np.bytes_(as_json(value))
-        for name, value in arrays.items():
-            if value is not None:
-                values = to_host(value)
-                file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
 
 
 def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
@@ -115,23 +100,21 @@ def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
     overwrite : bool, default False
         Replace an earlier result. Any other file is never replaced.
     """
-    state = model._fitted_state().whole(model._team)
-    if model._team.rank == 0:
+    state, work = fitted.state_of(model), fitted.workload_of(model)
+    if work is not None:
+        state = work.whole_at_first(state)
+    if work is None or work.is_first:
         check_destination(path := Path(path), overwrite=overwrite)
         with writing(path, overwrite=overwrite) as temporary:
             _write(model, state, temporary)
 
 
-def _check_shapes(fields: dict[str, Any]) -> None:
-    """Compiled code trusts these, so a file must not be able to lie about them."""
-    image, probe, n_frames = fields["object"].shape, fields["probe"].shape, len(fields["positions"])
-    expected = {"previous": image, "previous_probe": probe, "phases": (n_frames, *probe)}
-    expected |= {"positions": (n_frames, 2), "given_positions": (n_frames, 2)}
-    wrong = [
-        n for n, shape in expected.items() if fields[n] is not None and fields[n].shape != shape
-    ]
-    if wrong or (len(image), len(probe)) != (2, 3):
-        raise FileError("its arrays do not fit together. It is damaged; fit again.")
+def _read_report(array: Callable[[str], Any]) -> Report:
+    text = json.loads(array("report/text").tobytes())
+    sentences: dict[str, Any] = {
+        name: tuple(text.pop(name)) for name in ("evidence", "corrections", "advice")
+    }
+    return Report(**text, **sentences, **{name: array(f"report/{name}") for name in REPORT_ARRAYS})
 
 
 def load_result(path: StrPath) -> Any:
@@ -146,16 +129,15 @@ def load_result(path: StrPath) -> Any:
     estimator
         Fitted, with NumPy arrays. Set ``warm_start=True`` and call `fit` to continue.
     """
-    import h5py
 
     from . import hdf5
 
-    with reading(path := Path(path)), h5py.File(path, "r") as file:
+    with reading(path := Path(path)), open_hdf5(path) as file:
         if str(file.attrs.get("format")) != FORMAT:
             raise FileError("this is not a magpie_est result. For a scan, use load_scan.")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
             raise FileError(f"it has format version {version}. Upgrade magpie_est to open it.")
-        if (name := hdf5.text(file.attrs["estimator"])) not in estimators.__all__:
+        if (name := hdf5.text(file.attrs["estimator"])) not in ESTIMATORS:
             raise FileError(
                 f"it names an unknown estimator, {name!r}. Upgrade magpie_est to open it."
             )
@@ -163,45 +145,23 @@ def load_result(path: StrPath) -> Any:
         def array(name: str) -> Any:
             return hdf5.read(hdf5.find(file, name))
 
-        parameters, geometry, scalars = (
+        parameters, geometry, values = (
             json.loads(file.attrs[n]) for n in ("parameters", "geometry", "state")
         )
         parameters |= {
             n: x for n in ARRAY_PARAMETERS if (x := array(f"parameters/{n}")) is not None
         }
-        fields = {field: array(name) for field, name in ARRAYS.items()}
-        fields |= {name: list(array(f"state/{name}")) for name in LISTS}
-        _check_shapes(fields)
         top, left = file.attrs["origin"].tolist()
-        canvas = Canvas((top, left), fields["object"].shape)
-        state = State(
-            canvas=canvas, geometry=geometry and Geometry(**geometry), **fields, **scalars
-        )
-        history = {key: array(f"history/{key}").tolist() for key in HISTORY_KEYS}
-        model = getattr(estimators, name)(**parameters)
-        model._publish(state, history, file.attrs["converged"], Team())
+        geometry = geometry and Geometry(**geometry)
+        state = stored_state.put_together(version, array, values, (top, left), geometry)
+        keys = [key for key in HISTORY_KEYS if version > 1 or key != "alpha"]
+        history = {key: array(f"history/{key}").tolist() for key in keys}
+        if version == 1:  # alpha was constant, and the coarse correction the paper's
+            history["alpha"] = [state.alpha or 0.0] * len(history["misfit"])
+            if name == "MAGPIE":
+                parameters["coarse_correction"] = state.coarse_correction = "paper"
+        model = ESTIMATORS[name](**parameters)
+        fitted.restore(model, state, history, file.attrs["converged"])
+        if "report" in file:
+            model.report_ = _read_report(array)
         return model
-
-
-@dataclass
-class Checkpoint:
-    """A `callback` that saves the fit as it goes, replacing any earlier result at `path`.
-
-    Parameters
-    ----------
-    path : path
-    seconds : float, default 60
-        The least time between saves. 0 saves after every epoch.
-    """
-
-    path: StrPath
-    seconds: float = 60.0
-
-    def __post_init__(self) -> None:
-        check_destination(Path(self.path), overwrite=True)
-        self._last = time.monotonic()
-
-    def __call__(self, model: Any) -> None:
-        if model._team.any(time.monotonic() - self._last >= self.seconds):
-            save_result(model, self.path, overwrite=True)
-            self._last = time.monotonic()

@@ -2,15 +2,20 @@
 
 import codecs
 import csv
+import io
 import re
 import unicodedata
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import HostArray
-from .files import FileError
+from . import headings
+from .files import FileError, check_declared_size
+from .headings import COUNTERS
 from .units import PIXELS, length_unit, metres_per
 
 MAX_BYTES = 2**29
@@ -21,8 +26,6 @@ BYTE_ORDER_MARKS = (
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
-AXES = {"y": 0, "row": 0, "rows": 0, "x": 1, "col": 1, "column": 1, "columns": 1}
-COUNTERS = ("frame", "index", "idx")
 POSSIBLE_COUNTERS = ("point", "no", "id", "n")  # these may count something else
 
 
@@ -30,6 +33,8 @@ class Table(NamedTuple):
     positions: HostArray
     unit: str | None
     caveats: list[str]
+    is_raster: bool = False  # given as (ny, nx, 2)
+    is_prepared: bool = False  # in the pixels of the frames after cropping and binning
 
 
 class Row(NamedTuple):
@@ -75,70 +80,69 @@ def _is_data(line: str) -> bool:
     return numbers >= max(2, len(cells) / 2) and not (is_sentence or COMMENT.match(line))
 
 
-def _headings(line: str, delimiter: str | None) -> list[str]:
+def _headings(line: str, delimiter: str | None, width: int) -> list[str]:
     """The cells of a line that may be a header, which is often written as a comment."""
-    return _split(line.lstrip("#% "), delimiter)
+    line = re.sub(r"^\s*(#L\s|[#%\s]*)", "", line) if COMMENT.match(line) else line
+    cells = _split(line, delimiter)
+    if len(cells) != width and delimiter in (None, "\t"):  # names with a blank in them
+        wide = [cell for cell in re.split(r"\s{2,}|\t", line.strip()) if cell]
+        return wide if len(wide) == width else cells
+    return cells
 
 
-def _is_header(cells: list[str]) -> bool:
-    return {0, 1} <= set(map(_axis, cells)) and not any(map(_is_number, cells))
+def _is_header(cells: list[str], width: int, delimiter: str | None) -> bool:
+    # With blanks between cells, only their number tells which column a name belongs to.
+    lines_up = len(cells) == width and not any(map(headings.is_prose, cells))
+    lines_up |= delimiter is not None and len(cells) > 1
+    return lines_up and not any(map(_is_number, cells)) and bool(headings.axis_pairs(cells))
 
 
-def _is_heading(cell: str) -> bool:
-    """Whether a cell says what its column holds: an axis, a counter or a length."""
-    has_unit = any(map(length_unit, _words(cell)[1:]))
-    return _axis(cell) is not None or cell.lower() in COUNTERS or has_unit
-
-
-def _rows(text: str) -> tuple[list[str] | None, list[Row]]:
-    """The header, if any, and the rows of data. Titles, comments and empty rows are skipped."""
+def _rows(text: str, wanted: Sequence[Any]) -> tuple[list[str] | None, list[Row], str | None]:
+    """The header, if any, the rows of data and the delimiter. Titles and comments are skipped."""
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
     first = next((i for i, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
         raise FileError("it has no rows of numbers. Save the positions as columns y and x.")
     delimiter, header = _delimiter(lines[first][1]), None
+    width = len(_split(lines[first][1], delimiter))
     for index in reversed(range(first)):
-        if _is_header(cells := _headings(lines[index][1], delimiter)):
+        cells = _headings(lines[index][1], delimiter, width)
+        is_named = bool(wanted) and set(wanted) <= set(cells) and len(cells) == width
+        if is_named or _is_header(cells, width, delimiter):
             # All that follows a header is data, so that a faulty row is reported and not skipped.
             header, first = cells, index + 1
             break
     else:
         previous = lines[first - 1][1] if first else ""
-        above, headings = _split(previous, delimiter), _headings(previous, delimiter)
-        width = len(_split(lines[first][1], delimiter))
+        above, cells = _split(previous, delimiter), _headings(previous, delimiter, width)
+        is_title = bool(COMMENT.match(previous)) or (
+            delimiter is None and "  " not in previous.strip()
+        )
         if len(above) == width and any(map(_is_number, above)):
             first -= 1  # a faulty row, not a title
-        elif len(headings) == width and any(map(_is_heading, headings)):
-            header = headings  # it lacks y or x, and is refused for that
-    body = [(n, line) for n, line in lines[first:] if not COMMENT.match(line)]
-    return header, [Row(n, _split(line, delimiter)) for n, line in body]
-
-
-def _words(heading: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[XY])", " ", heading).lower())
-
-
-def _axis(heading: str) -> int | None:
-    words = [
-        re.sub(r"^(?:pos|sam|sample|pp)?([xy])(?:pos)?$", r"\1", word) for word in _words(heading)
-    ]
-    axes = {AXES[word] for word in words if word in AXES}
-    return axes.pop() if len(axes) == 1 else None
-
-
-def _unit(heading: str) -> str | None:
-    if bracket := re.search(r"[(\[]\s*([^)\]]+)[)\]]", heading):
-        if (unit := length_unit(bracket[1])) is None:
+        elif (
+            len(cells) == width
+            and not headings.axis_pairs(cells)
+            and (not is_title or any(map(headings.is_heading, cells)))
+        ):
+            header = cells  # it lacks y or x, and is refused for that
+        elif headings.axis_pairs(cells) and not all(
+            isinstance(name, int) for name in wanted or [""]
+        ):
             raise FileError(
-                f"the unit in the heading {heading!r} is unknown. Use px, m, mm, um or nm."
+                f"line {lines[first - 1][0]} speaks of x and y, but {cells} do not clearly "
+                f"name the {width} columns. Pass position_columns, by number from 1."
             )
-        return unit
-    words = _words(heading)
-    unit = next(filter(None, map(length_unit, words[:0:-1])), None)
-    return unit or (PIXELS if {"row", "col", "column"} & set(words) else None)
+    body = [(n, line) for n, line in lines[first:] if not COMMENT.match(line)]
+    rows = [Row(n, _split(line, delimiter)) for n, line in body]
+    if header and rows and headings.is_row_of_units(rows[0].cells):
+        units = [*rows.pop(0).cells, *[""] * len(header)]
+        pairs = zip(header, (unit.strip("[]()") for unit in units), strict=False)
+        header = [f"{name} ({unit})" if length_unit(unit) else name for name, unit in pairs]
+    return header, rows, delimiter
 
 
-def _check_marks(cells: list[tuple[int, str]]) -> None:
+def _check_marks(cells: list[tuple[int, str]], delimiter: str | None) -> None:
     """Refuse numbers such as 1,234 unless the rest of the table shows what the mark means."""
     commas, points = ([(n, cell) for n, cell in cells if mark in cell] for mark in ",.")
     marked = commas or points
@@ -146,6 +150,8 @@ def _check_marks(cells: list[tuple[int, str]]) -> None:
     unclear = all(COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in marked) and len(points) < len(
         cells
     )
+    # A spreadsheet that marks thousands with points separates its cells with these.
+    unclear &= bool(commas) or delimiter in (";", "\t")
     if (commas and points) or (marked and unclear):
         raise FileError(
             f"line {marked[0][0]} has {marked[0][1]!r}, which may mark decimals or thousands. Save "
@@ -153,7 +159,7 @@ def _check_marks(cells: list[tuple[int, str]]) -> None:
         )
 
 
-def _numbers(rows: list[Row], columns: list[int]) -> HostArray:
+def _numbers(rows: list[Row], columns: list[int], delimiter: str | None = ";") -> HostArray:
     cells = []
     for row in rows:
         for column in columns:
@@ -164,36 +170,41 @@ def _numbers(rows: list[Row], columns: list[int]) -> HostArray:
                     "Correct it, or start the line with # to skip it."
                 )
             cells.append((row.line, cell))
-    _check_marks(cells)
+    _check_marks(cells, delimiter)
     values = [float(re.sub("[dD]", "e", cell.replace(",", "."))) for _, cell in cells]
     return np.reshape(values, (-1, len(columns)))
 
 
-def _columns(header: list[str] | None, rows: list[Row]) -> list[int]:
+def _columns(header: list[str] | None, rows: list[Row], wanted: Sequence[Any]) -> list[int]:
     """The columns of the row and the column positions."""
     filled = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
+    if not filled:
+        raise FileError("it has no rows of numbers. Save the positions as columns y and x.")
+    if header is not None and filled[-1] >= len(header):
+        line = next(row.line for row in rows if any(row.cells[len(header) :]))
+        raise FileError(f"line {line} has more cells than the header. Give each column a heading.")
+    if wanted:
+        return headings.named_columns(header, wanted, filled[-1] + 1)
     if header is None:
         if len(filled) != 2:
             raise FileError(
-                f"it has {len(filled)} columns and no header. Add one that names y and x."
+                f"it has {len(filled)} columns and no header. Add one that names y and x, or pass "
+                "position_columns, by number from 1."
             )
         return filled
-    if filled[-1] >= len(header):
-        line = next(row.line for row in rows if any(row.cells[len(header) :]))
-        raise FileError(f"line {line} has more cells than the header. Give each column a heading.")
-    found = [[i for i, heading in enumerate(header) if _axis(heading) == axis] for axis in (0, 1)]
-    if [len(columns) for columns in found] != [1, 1]:
+    if len(pairs := headings.axis_pairs(header)) != 1:
         raise FileError(
-            f"the header {header} must name exactly one y (or row) and one x (or column)."
+            f"the header {header} must name exactly one y (or row) and one x (or column). "
+            "Pass position_columns to say which they are."
         )
-    return [found[0][0], found[1][0]]
+    return list(pairs[0])
 
 
 def _frame_order(header: list[str], rows: list[Row]) -> HostArray:
     """The rows' order by the column that numbers the frames, or as they stand without one."""
-    headings = [heading.lower() for heading in header]
-    for name in filter(headings.__contains__, COUNTERS + POSSIBLE_COUNTERS):
-        column = headings.index(name)
+    names = [heading.lower() for heading in header]
+    for name in filter(names.__contains__, COUNTERS + POSSIBLE_COUNTERS):
+        column = names.index(name)
         numeric = [column < len(row.cells) and _is_number(row.cells[column]) for row in rows]
         if not (any(numeric) if name in COUNTERS else all(numeric)):
             continue  # file names, say
@@ -211,20 +222,76 @@ def _frame_order(header: list[str], rows: list[Row]) -> HostArray:
     return np.arange(len(rows))
 
 
-def read_table(path: Path) -> Table:
-    if path.stat().st_size > MAX_BYTES:
-        raise FileError("it is too large for a table of positions. Check the path.")
-    header, rows = _rows(_decode(path.read_bytes()))
+def _table(text: str, name: str, wanted: Sequence[Any]) -> Table:
+    header, rows, delimiter = _rows(text, wanted)
     rows = [row for row in rows if row.cells != header]  # joined files repeat it
-    columns = _columns(header, rows)
-    positions = _numbers(rows, columns)
+    columns = _columns(header, rows, wanted)
+    positions = _numbers(rows, columns, delimiter)
     if header is None:
-        caveat = f"{path.name} has no header with y and x, so its columns are taken as (y, x)."
-        return Table(positions, None, [caveat])
+        caveat = f"{name} has no header with y and x, so its columns are taken as (y, x)."
+        return Table(positions, None, [] if wanted else [caveat])
     positions = positions[_frame_order(header, rows)]
-    first, second = (_unit(header[column]) for column in columns)
+    first, second = (headings.unit(header[column]) for column in columns)
     if first == second:
         return Table(positions, first, [])
     if first in (None, PIXELS) or second in (None, PIXELS):
         raise FileError(f"the header {header} gives y and x different kinds of unit. Use the same.")
     return Table(positions * [metres_per(str(first)), metres_per(str(second))], "m", [])
+
+
+def _spec_scans(text: str) -> list[str]:
+    """Each scan of a SPEC file as a plain table, with its lines where they were."""
+    lines, starts = text.splitlines(), []
+    for index, line in enumerate(lines):
+        if line.startswith("#L "):
+            starts.append(index)
+            lines[index] = "\t".join(re.split(r"\s{2,}|\t", line[3:].strip()))
+        elif line.startswith(("#", "@")) or lines[index - 1] == "#\\":  # a spectrum goes on
+            lines[index] = "#" + line[-1:]
+        else:
+            lines[index] = "\t".join(line.split())
+    ends = [*starts[1:], len(lines)]
+    return ["\n" * a + "\n".join(lines[a:b]) for a, b in zip(starts, ends, strict=True)]
+
+
+def tables_of_text(text: str, name: str, columns: Any) -> list[Table]:
+    wanted = [] if columns is None else list(np.ravel(np.array(columns, dtype=object)))
+    wanted = [int(x) if str(x).strip().isdecimal() else str(x).strip() for x in wanted]
+    if columns is not None and len(wanted) != 2:
+        raise FileError(f"position_columns must be two columns, y then x; got {columns!r}.")
+    scans = _spec_scans(text) if "\n#L " in text and "#S " in text else [text]
+    tables, errors = [], []
+    for scan in scans:
+        try:
+            tables.append(_table(scan, name, wanted))
+        except FileError as error:  # a SPEC file also holds the scans that aligned the sample
+            errors.append(error)
+    if not tables:
+        raise errors[-1]
+    return tables
+
+
+def _sheet_as_text(path: Path) -> str:
+    """The values that a workbook's first sheet shows. No formula is run."""
+    import openpyxl
+
+    text = io.StringIO()
+    with path.open("rb") as file:
+        check_declared_size(
+            "it",
+            sum(x.file_size for x in zipfile.ZipFile(file).infolist()),
+            path.stat().st_size // 20,
+        )
+        sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+        filled = [rows for sheet in sheets if any(map(any, rows := list(sheet.values)))]
+    if len(filled) != 1:
+        raise FileError(f"it has {len(filled)} sheets with values. Save the positions' as CSV.")
+    csv.writer(text).writerows(filled[0])
+    return text.getvalue()
+
+
+def read_tables(path: Path, columns: Any = None) -> list[Table]:
+    if path.stat().st_size > MAX_BYTES:
+        raise FileError("it is too large for a table of positions. Check the path.")
+    text = _sheet_as_text(path) if zipfile.is_zipfile(path) else _decode(path.read_bytes())
+    return tables_of_text(text, path.name, columns)

@@ -1,7 +1,11 @@
 """Units that files name."""
 
+import re
 import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 from scipy import constants
 
 from .files import FileError
@@ -40,3 +44,35 @@ def photon_wavelength(energy: float | None, unit: str) -> float | None:
     if unit.strip().lower() not in _JOULES:
         raise FileError(f"{unit!r} is no unit of energy. Use J, eV or keV.")
     return constants.h * constants.c / (energy * _JOULES[unit.strip().lower()])
+
+
+def inverse_metres_per(unit: str) -> float | None:
+    """For a unit such as "1/nm" or "A^-1"; None for any other."""
+    text = unicodedata.normalize("NFKC", unit).replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"[\s${}^]", "", text)
+    match = re.fullmatch(r"1/(.+)|(.+)-1", text)
+    short = length_unit(match[1] or match[2]) if match else None
+    return 1 / _METRES[short] if short in _METRES else None
+
+
+# The largest or least value that is usual, and the unit that a value beyond it is likely to be in.
+_USUAL = {
+    "wavelength": (0, 2e-5, "metres", "nanometres or angstroms"),
+    "energy": (60, 1e6, "eV", "keV"),
+    "voltage": (1e3, 1e7, "volts", "kV"),
+    "distance": (0, 40, "metres", "millimetres"),
+    "focus_distance": (0, 1, "metres", "millimetres"),
+    "detector_pixel": (0, 1e-2, "metres", "micrometres or millimetres"),
+    "pixel_size": (0, 1e-3, "metres", "nanometres or micrometres"),
+    "scan_step": (0, 5e-3, "metres", "nanometres or micrometres"),
+}
+
+
+def queries(values: Mapping[str, Any]) -> list[str]:
+    """A question for each value that looks as if it were in another unit."""
+    found = []
+    for name, (least, most, unit, likely) in _USUAL.items():
+        sizes = np.ravel(values.get(name, 0))
+        if sizes.dtype.kind in "iuf" and ((sizes > most) | ((sizes > 0) & (sizes < least))).any():
+            found.append(f"{name} is {sizes.max():g}, which is taken in {unit}. Is it in {likely}?")
+    return found

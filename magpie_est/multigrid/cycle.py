@@ -64,7 +64,7 @@ def build_levels(
     return levels
 
 
-def v_cycle(descent: Array, levels: Sequence[Level]) -> Array:
+def v_cycle(descent: Array, levels: Sequence[Level], gate: Array | None = None) -> Array:
     """The update that MAGPS adds to a window. With one level it is rPIE's.
 
     Parameters
@@ -73,6 +73,8 @@ def v_cycle(descent: Array, levels: Sequence[Level]) -> Array:
         The negative gradient ``conj(Q) (R - Q z)``.
     levels : sequence of Level
         From `build_levels`.
+    gate : array of shape (..., h, w), optional
+        The share of the coarse correction that each pixel receives. None is the paper's: all.
 
     Returns
     -------
@@ -85,6 +87,8 @@ def v_cycle(descent: Array, levels: Sequence[Level]) -> Array:
     # (descent + u * correction) * step, in place to spare a batch its temporaries.
     update = prolong(v_cycle(level.restrict(descent), coarser), descent.shape)
     update *= level.regularization
+    if gate is not None:
+        update *= gate
     update += descent
     update *= step
     return update

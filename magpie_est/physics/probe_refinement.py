@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from array_api_compat import device
 
-from ..arrays import Array, abs2, divide, namespace, real_dtype, tiny, zeros
+from ..arrays import Array, HostArray, abs2, divide, namespace, real_dtype, tiny, zeros
 from .projection import intensity
 
 STEP_PER_FRAME = 0.1
@@ -35,11 +36,15 @@ def relaxation(epoch: int) -> float:
     return 1 + 1.2 * 0.5 ** (epoch / 3)
 
 
-def step_probe(probe: Array, sums: ProbeSums, n_frames: int, relaxation: float) -> Array:
+def step_length(n_frames: int) -> float:
+    return min(MAX_STEP, STEP_PER_FRAME * n_frames)
+
+
+def step_probe(probe: Array, sums: ProbeSums, length: float) -> Array:
     """A damped least-squares step: rPIE with the roles of probe and object exchanged."""
     xp = namespace(probe)
     damped = (1 - DAMPING) * sums.curvature + (DAMPING * xp.max(sums.curvature) + tiny(probe))
-    return probe + sums.descent * (relaxation * min(MAX_STEP, STEP_PER_FRAME * n_frames) / damped)
+    return probe + sums.descent * (length / damped)
 
 
 def power(probe: Array) -> Array:
@@ -81,6 +86,14 @@ def centroid(probe: Array) -> Array:
     xp = namespace(probe)
     light = intensity(probe)
     return xp.stack([xp.sum(light * axis) for axis in _coordinates(probe)]) / xp.sum(light)
+
+
+def aperture(probe: HostArray) -> float:
+    """The rms spread of the beam's directions, in cycles per pixel."""
+    spectrum = np.fft.fftshift(np.fft.fft2(probe), axes=(1, 2))
+    weights, centre = intensity(spectrum), centroid(spectrum)
+    squares = [((x - c) / x.size) ** 2 for x, c in zip(_coordinates(spectrum), centre, strict=True)]
+    return math.sqrt(np.average(squares[0] + squares[1], weights=weights))
 
 
 def with_modes(probe: Array, n_modes: int) -> Array:

@@ -1,7 +1,8 @@
 """The revised exit wave (the paper's definition 2.1) and the gradient that follows from it.
 
-Waves have shape (frames, modes, h, w). Measured amplitudes have shape (frames, h, w) and are
-negative at masked pixels, so that a mask needs no array of its own.
+Waves have shape (frames, modes, h, w). Measured amplitudes have shape (frames, h, w). A
+negative amplitude is a lower bound, as at a saturated pixel. A masked pixel is the bound that
+every wave meets, so a mask needs no array of its own.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,9 @@ from typing import NamedTuple
 import array_api_extra as xpx
 
 from ..arrays import Array, abs2, namespace, real_dtype, tiny, zeros
+from . import gains, poisson
 
-MASKED = -1.0
+MASKED = -1e-30
 
 
 def sum_modes(x: Array) -> Array:
@@ -22,10 +24,12 @@ def intensity(wave: Array) -> Array:
     return sum_modes(abs2(wave))
 
 
-def to_amplitude(counts: Array, valid: Array | None) -> Array:
-    """``sqrt(d)``, with negative counts clipped and masked pixels marked."""
+def to_amplitude(counts: Array, valid: Array | None, saturation: float | None = None) -> Array:
+    """``sqrt(d)``, with negative counts clipped, and saturated and masked pixels marked."""
     xp = namespace(counts)
     amplitude = xp.sqrt(xp.maximum(counts, zeros((), counts)))
+    if saturation is not None:
+        amplitude = xp.where(counts >= saturation, -amplitude, amplitude)
     return amplitude if valid is None else xp.where(valid, amplitude, MASKED)
 
 
@@ -34,28 +38,56 @@ def zero_phase(shape: tuple[int, ...], like: Array) -> Array:
     return xpx.at(zeros(shape, like))[..., 0, :, :].set(1)
 
 
+class Detector(NamedTuple):
+    """What lies between a wave and its counts. Whatever is None is off."""
+
+    gains: Array | None = None  # (frames,)
+    background: Array | None = None  # (h, w)
+    poisson: bool = False
+
+
 class Projection(NamedTuple):
     correction: Array  # what takes the detector wave to the measured amplitude
-    misfit: Array  # per frame, the sum of (|wave| - amplitude)^2 over valid pixels
+    misfit: Array  # per frame, the sum of (sqrt(model) - amplitude)^2 over valid pixels
     phase: Array | None  # the phase factors to recycle next time
+    signal: Array  # the wave's intensity, times the gain
+    model: Array  # plus the background
+    factor: Array  # the correction over the wave, before a gain weighs it
 
 
-def project(wave: Array, amplitude: Array, phase: Array | None = None) -> Projection:
+def project(
+    wave: Array, amplitude: Array, phase: Array | None = None, detector: Detector | None = None
+) -> Projection:
     """Give a detector wave the measured amplitude. Masked pixels float.
 
     Where the wave vanishes it takes phase 0, or the recycled `phase` of section 3.
     """
-    xp = namespace(wave)
+    xp, detector = namespace(wave), detector or Detector()
     # A nudge far below rounding gives a zero its phase, in fewer passes than selecting would.
     fallback = zero_phase((wave.shape[1], 1, 1), wave) if phase is None else phase
     least = tiny(wave) ** 0.5
     wave = wave + 2 * least * fallback
-    # Zero counts draw the nudged wave itself to zero.
-    magnitude = xp.maximum(xp.sqrt(intensity(wave)), zeros((), amplitude) + least)
-    excess = xp.where(amplitude < 0, 0.0, amplitude - magnitude)
-    phase = None if phase is None else wave / magnitude[:, None, ...]
-    wave *= (excess / magnitude)[:, None, ...]
-    return Projection(wave, squared_norms(excess), phase)
+    power = intensity(wave)
+    floor = zeros((), amplitude) + least  # zero counts draw the nudged wave itself to zero
+    if phase is not None:
+        phase = wave / xp.maximum(xp.sqrt(power), floor)[:, None, ...]
+
+    signal, model = expected_counts(power, detector)
+    magnitude = xp.maximum(xp.sqrt(model), floor)
+    excess = xp.abs(amplitude) - magnitude
+    excess = xp.where(xp.maximum(amplitude, excess) < 0, 0.0, excess)  # a lower bound that is met
+    factor = excess / magnitude
+    if detector.poisson:
+        factor = poisson.reweigh(factor)
+    weighted = factor if detector.gains is None else factor * gains.weight(detector.gains)
+    wave *= weighted[:, None, ...]
+    return Projection(wave, squared_norms(excess), phase, signal, model, factor)
+
+
+def expected_counts(power: Array, detector: Detector) -> tuple[Array, Array]:
+    """The signal, and the whole model, for a wave of this intensity."""
+    signal = power if detector.gains is None else power * detector.gains[:, None, None]
+    return signal, signal if detector.background is None else signal + detector.background
 
 
 def squared_norms(frames: Array) -> Array:

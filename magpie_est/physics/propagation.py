@@ -1,11 +1,14 @@
 """From the exit wave to the detector and back, and sub-pixel shifts."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Array, HostArray, Shape, move, namespace
 from ..scan import Geometry
+
+Leg = tuple[HostArray, HostArray]  # the factors on a spectrum's rows and on its columns
 
 
 def fft2(x: Array) -> Array:
@@ -16,19 +19,31 @@ def ifft2(x: Array) -> Array:
     return namespace(x).fft.ifftn(x, axes=(-2, -1))
 
 
-def fresnel_transfer(shape: Shape, pixel_size: tuple[float, float], spread: float) -> HostArray:
-    """``exp(-i pi spread f^2)``, where `spread` is the wavelength times the distance."""
+def fresnel_factors(shape: Shape, pixel_size: tuple[float, float], spread: float) -> Leg:
+    """``exp(-i pi spread f^2)`` along each axis. `spread` is the wavelength times the distance."""
     rows, columns = (np.fft.fftfreq(n, pitch) for n, pitch in zip(shape, pixel_size, strict=True))
-    return np.exp(-1j * np.pi * spread * (rows[:, None] ** 2 + columns**2))
+    return np.exp(-1j * np.pi * spread * rows**2), np.exp(-1j * np.pi * spread * columns**2)
+
+
+def fresnel_transfer(shape: Shape, pixel_size: tuple[float, float], spread: float) -> HostArray:
+    return np.outer(*fresnel_factors(shape, pixel_size, spread))
+
+
+def legs(geometry: Geometry | None, shape: Shape, gaps: Sequence[float] = ()) -> list[Leg | None]:
+    """The way across each gap between slices, then to the detector. None is the far field."""
+    near = geometry is not None and geometry.near_field
+    if not (near or gaps):
+        return [None]
+    assert geometry is not None and geometry.wavelength
+    distances = [*gaps, *([(geometry.distance or 0) / geometry.magnification] if near else [])]
+    ways = [fresnel_factors(shape, geometry.pixel_size, geometry.wavelength * d) for d in distances]
+    return [*ways] if near else [*ways, None]
 
 
 def transfer_function(geometry: Geometry | None, shape: Shape) -> HostArray | None:
     """The near-field transfer function of a scan, or None in the far field."""
-    if geometry is None or not geometry.near_field:
-        return None
-    assert geometry.wavelength and geometry.distance
-    effective_distance = geometry.distance / geometry.magnification
-    return fresnel_transfer(shape, geometry.pixel_size, geometry.wavelength * effective_distance)
+    (leg,) = legs(geometry, shape)
+    return None if leg is None else np.outer(*leg)
 
 
 def propagate(wave: Array, transfer: Array | None) -> Array:

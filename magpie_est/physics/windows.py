@@ -7,22 +7,22 @@ import array_api_extra as xpx
 import numpy as np
 from array_api_compat import device
 
-from ..arrays import Array, HostArray, Shape, move, namespace, real_dtype
+from ..arrays import Array, HostArray, Shape, move, namespace, real_dtype, zeros
 
 
 def has_scatter(x: Array) -> bool:
     """Whether the library of `x` can add at repeated indices, which the standard lacks."""
-    return compat.is_numpy_array(x) or compat.is_cupy_array(x) or compat.is_torch_array(x)
+    libraries = compat.is_numpy_array, compat.is_cupy_array, compat.is_torch_array
+    return compat.is_jax_array(x) or any(is_its(x) for is_its in libraries)
 
 
 class Windows:
     """A batch of windows on a C-ordered canvas. No method loops over them."""
 
-    def __init__(self, corners: HostArray, shape: Shape, canvas: Array) -> None:
+    def __init__(self, corners: Array, shape: Shape, canvas: Array) -> None:
         self.shape = shape
         self._xp, self._device = namespace(canvas), device(canvas)
         self._width = canvas.shape[1]
-        self._first, self._last = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
         self._corners = move(corners, canvas)
 
     def _range(self, start: int, stop: int) -> Array:
@@ -48,6 +48,11 @@ class Windows:
         xp = self._xp
         if compat.is_torch_array(canvas):
             return self._every_window(canvas)[self._offsets]
+        if compat.is_jax_array(canvas):
+            from jax import lax
+
+            axes = lax.GatherDimensionNumbers((1, 2), (), (0, 1))
+            return lax.gather(canvas, self._corners, axes, self.shape, mode="promise_in_bounds")
         return xp.reshape(xp.reshape(canvas, (-1,))[self._flat_index], (-1, *self.shape))
 
     def add(self, canvas: Array, patches: Array) -> Array:
@@ -56,6 +61,8 @@ class Windows:
         patches = xp.broadcast_to(patches, (self._corners.shape[0], *self.shape))
         if not has_scatter(canvas):
             return self._add_by_gathering(canvas, patches)
+        if compat.is_jax_array(canvas):
+            return self._scatter("scatter_add", canvas, patches)
         if compat.is_torch_array(canvas):
             # Along an inner axis PyTorch adds whole windows, and along the first single pixels.
             self._every_window(canvas)[None].index_add_(1, self._offsets, patches[None])
@@ -74,16 +81,28 @@ class Windows:
         """Zero a scratch canvas that holds nothing outside the windows."""
         if not has_scatter(canvas):
             return self._xp.zeros_like(canvas)
+        if compat.is_jax_array(canvas):
+            return self._scatter(
+                "scatter", canvas, zeros((len(self._corners), *self.shape), canvas)
+            )
         if compat.is_torch_array(canvas):
             self._every_window(canvas)[self._offsets] = 0
         else:
             self._xp.reshape(canvas, (-1,))[self._flat_index] = 0
         return canvas
 
+    def _scatter(self, name: str, canvas: Array, patches: Array) -> Array:
+        """JAX's operation on whole windows."""
+        from jax import lax
+
+        axes = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
+        return getattr(lax, name)(canvas, self._corners, patches, axes, mode="promise_in_bounds")
+
     def _add_by_gathering(self, canvas: Array, patches: Array) -> Array:
         """Within the standard alone: each pixel of the bounding box looks into each patch."""
         xp = self._xp
-        box = tuple(slice(self._first[i], self._last[i] + self.shape[i]) for i in (0, 1))
+        first, last = xp.min(self._corners, axis=0), xp.max(self._corners, axis=0)
+        box = tuple(slice(int(first[i]), int(last[i]) + self.shape[i]) for i in (0, 1))
         rows = (self._range(box[0].start, box[0].stop) - self._corners[:, :1])[:, :, None]
         columns = (self._range(box[1].start, box[1].stop) - self._corners[:, 1:])[:, None, :]
         inner_rows, inner_columns = rows % self.shape[0], columns % self.shape[1]

@@ -118,3 +118,16 @@ def raster_positions(grid: Shape, window: Shape, overlap_ratio: float = 0.5) -> 
         raise ValueError(f"overlap_ratio must be at least 0 and below 1; got {overlap_ratio!r}.")
     step = np.maximum(nearest_pixel(np.multiply(window, 1 - overlap_ratio)), 1)
     return np.indices(grid).reshape(2, -1).T * step
+
+
+def typical_step(positions: HostArray) -> float:
+    """The distance between neighbouring positions, in pixels; 0 if all are the same."""
+    from scipy.spatial import KDTree
+
+    distinct = np.unique(positions, axis=0)
+    if len(distinct) < 2:
+        return 0.0
+    # The mean over several neighbours is fair to a scan that is denser along one axis.
+    ranks = list(range(2, min(len(distinct), 5) + 1))
+    some = distinct[:: len(distinct) // 1000 + 1]
+    return float(np.median(KDTree(distinct).query(some, k=ranks)[0].mean(axis=1)))

@@ -154,3 +154,21 @@ def check_valid(value: Any, frames: Array) -> Array:
     if tuple(valid.shape) not in (shape, shape[1:]):
         raise ValueError(f"valid must have shape {shape[1:]} or {shape}; got {tuple(valid.shape)}.")
     return move(valid, frames) if is_foreign(frames) else valid
+
+
+def check_saturation(value: Any) -> float:
+    level = to_host(as_numeric("saturation", value))
+    if level.ndim or is_complex(level) or not level > 0:
+        raise ValueError(f"saturation must be one positive count; got {value!r}.")
+    return float(level)
+
+
+def check_flux(value: Any, n_frames: int) -> HostArray:
+    flux = to_host(as_numeric("flux", value)).ravel()
+    if len(flux) != n_frames or is_complex(flux):
+        raise ValueError(
+            f"flux must have one number for each of {n_frames} frames; got {len(flux)}."
+        )
+    if not (np.isfinite(flux).all() and (flux >= 0).all() and flux.any()):
+        raise ValueError("flux must be finite, not negative and not all zero. Or leave it out.")
+    return flux.astype(np.float64)

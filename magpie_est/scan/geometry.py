@@ -75,11 +75,13 @@ class Geometry:
             return 1.0
         return 1 + self.distance / self.focus_distance
 
-    def _for_frames(self, shape: Shape) -> "Geometry":
-        """A copy with `pixel_size` derived for frames of this shape, where that is possible."""
-        if self.pixel_size or not (self.wavelength and self.distance and self.detector_pixel):
-            return self
-        pitch = np.asarray(self.detector_pixel)
-        if self.near_field:
-            return replace(self, pixel_size=pitch / self.magnification)
-        return replace(self, pixel_size=self.wavelength * self.distance / (pitch * shape))
+
+def for_frames(geometry: Geometry, shape: Shape) -> Geometry:
+    """`geometry` with `pixel_size` derived for frames of this shape, where that is possible."""
+    wavelength, distance = geometry.wavelength, geometry.distance
+    if geometry.pixel_size or not (wavelength and distance and geometry.detector_pixel):
+        return geometry
+    pitch = np.asarray(geometry.detector_pixel)
+    if geometry.near_field:
+        return replace(geometry, pixel_size=pitch / geometry.magnification)
+    return replace(geometry, pixel_size=wavelength * distance / (pitch * shape))

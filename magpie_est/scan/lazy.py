@@ -1,10 +1,11 @@
 """Frames that stay in their file until they are read."""
 
 import math
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import array_api_compat as compat
@@ -23,19 +24,35 @@ def is_stored(x: Any) -> bool:
     )
 
 
+def open_hdf5(path: Any) -> Any:
+    """Open a file to read, even one that another process is writing, or was when it died."""
+    import h5py
+    import hdf5plugin  # noqa: F401  (registers the detectors' compression filters)
+
+    options: dict[str, Any] = {"locking": False}  # so that reading never blocks a writer
+    while True:
+        try:
+            return h5py.File(path, "r", **options)
+        except OSError as error:
+            if "locking" in str(error) and "locking" in options:
+                del options["locking"]  # all of a process's handles must agree on that
+            elif re.search("already open for write|SWMR", str(error)) and "swmr" not in options:
+                options["swmr"] = True  # only now: in this mode HDF5 waits for damage to heal
+            else:
+                raise
+
+
 @dataclass
 class Hdf5Array:
     """An HDF5 data set by name: unlike h5py's own, it can be sent to another process."""
 
     filename: str
     name: str
+    written: HostArray | None = None  # which frames the file really holds
 
     @cached_property
     def _dataset(self) -> Any:
-        import h5py
-        import hdf5plugin  # noqa: F401  (registers the detectors' compression filters)
-
-        return h5py.File(self.filename, "r")[self.name]
+        return open_hdf5(self.filename)[self.name]
 
     def __getattr__(self, name: str) -> Any:
         if name in ("shape", "dtype", "chunks"):
@@ -58,6 +75,14 @@ def _read_run(source: Any, start: int, stop: int) -> HostArray:
         index = [int(i) for i in np.unravel_index(line, outer)] if outer else []
         parts.append(np.asarray(source[(*index, run)]))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _in_turn(
+    first: Prepare | None, second: Prepare, frames: HostArray, indices: HostArray
+) -> tuple[HostArray, HostArray | None]:
+    frames, valid = (frames, None) if first is None else first(frames, indices)
+    frames, also = second(frames, indices)
+    return frames, also if valid is None else valid if also is None else valid & also
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +128,10 @@ class LazyFrames:
 
     def select(self, indices: HostArray) -> "LazyFrames":
         return replace(self, selection=self.stored_indices(indices))
+
+    def then(self, step: Prepare) -> "LazyFrames":
+        """The same frames, passed through `step` as well. It keeps their shape."""
+        return replace(self, prepare=partial(_in_turn, self.prepare, step))
 
     def read(self, indices: HostArray) -> tuple[HostArray, HostArray | None]:
         """The frames, and which of their pixels are valid (None for all)."""

@@ -11,8 +11,16 @@ import numpy as np
 
 from ..arrays import Array, HostArray, Shape, is_foreign, move, namespace, to_host
 from .canvas import MAX_OBJECT_PIXELS, Canvas, choose_canvas
-from .checks import DataWarning, check_frames, check_positions, check_probe, check_valid
-from .geometry import Geometry
+from .checks import (
+    DataWarning,
+    check_flux,
+    check_frames,
+    check_positions,
+    check_probe,
+    check_saturation,
+    check_valid,
+)
+from .geometry import Geometry, for_frames
 from .lazy import LazyFrames
 from .statistics import PIXELS_PER_READ, Statistics, locate_dc, summarise
 
@@ -52,13 +60,25 @@ class Scan:
         bounding box of the windows.
     geometry : Geometry, optional
         Physical lengths, for the near field and for scale bars.
+    saturation : float, optional
+        The count at which the detector clips. A pixel that reaches it is a lower bound.
+    flux : array of shape (N,), optional
+        A monitor of the incoming beam, in any unit. Refined gains start from it.
     max_object_pixels : int, default 2**28
         A larger object is refused, as the mark of positions in the wrong unit.
 
     Attributes
     ----------
-    frames, positions, probe, valid, dc, object_shape, geometry
+    frames, positions, probe, valid, dc, object_shape, geometry, saturation, flux
         As above, with ``dc`` and ``object_shape`` resolved. `positions` is a NumPy array.
+    frame_numbers : int ndarray of shape (N,)
+        Each frame's number in the file or the array that it came from.
+    set_aside : bool ndarray of shape (N,)
+        True for frames that keep their place but constrain nothing.
+    corrections : tuple of str
+        A sentence for each thing that `calibrate` has changed.
+    file_format : str
+        What `load_scan` read it from; empty for a scan made of arrays.
 
     Examples
     --------
@@ -78,6 +98,8 @@ class Scan:
         dc: str = "auto",
         object_shape: Shape | None = None,
         geometry: Geometry | None = None,
+        saturation: float | None = None,
+        flux: Any = None,
         max_object_pixels: int = MAX_OBJECT_PIXELS,
     ) -> None:
         if not isinstance(dc, str) or dc not in ("auto", "corner", "center"):
@@ -90,8 +112,13 @@ class Scan:
         self._canvas = choose_canvas(self.positions, window, object_shape, max_object_pixels)
         self.probe = None if probe is None else check_probe(probe, window, self.frames)
         self.valid = None if valid is None else check_valid(valid, self.frames)
-        self.geometry = None if geometry is None else geometry._for_frames(window)
-        self._warned, self._format = False, ""
+        self.geometry = None if geometry is None else for_frames(geometry, window)
+        self.saturation = None if saturation is None else check_saturation(saturation)
+        self.flux = None if flux is None else check_flux(flux, len(self))
+        self.frame_numbers, self.set_aside = np.arange(len(self)), np.zeros(len(self), bool)
+        self.corrections: tuple[str, ...] = ()
+        self._file_pixels: HostArray | None = None  # (h, w, n, 2), where the loader moved them
+        self._warned, self.file_format = False, ""
         if not self._is_lazy:
             _ = self._statistics
         self.dc = self._locate_dc() if dc == "auto" else dc
@@ -130,6 +157,16 @@ class Scan:
         scan._canvas = choose_canvas(scan.positions, self.frame_shape, None, limit)
         return scan
 
+    def with_result(self, model: Any) -> "Scan":
+        """The same scan with a fitted estimator's probe and positions, on that fit's canvas.
+
+        A new fit can then start from ``init=model.reconstruction_``.
+        """
+        scan = self.with_probe(model.probe_)
+        scan.positions = check_positions(model.positions_, len(self))
+        scan._canvas = Canvas(tuple(model.origin_), tuple(model.reconstruction_.shape))
+        return scan
+
     def oriented(self, orientation: str) -> "Scan":
         """The same scan with its position axes swapped or mirrored.
 
@@ -166,6 +203,9 @@ class Scan:
         subset = copy.copy(self)
         vars(subset).pop("_statistics", None)
         subset.frames, subset.positions = select(self.frames), self.positions[indices]
+        subset.frame_numbers = self.frame_numbers[indices]
+        subset.set_aside = self.set_aside[indices]
+        subset.flux = None if self.flux is None else self.flux[indices]
         if self.valid is not None and self.valid.ndim == 3:
             subset.valid = select(self.valid)
         return subset
@@ -193,15 +233,6 @@ class Scan:
     def _is_lazy(self) -> bool:
         return isinstance(self.frames, LazyFrames)
 
-    @property
-    def _is_near_field(self) -> bool:
-        return self.geometry is not None and self.geometry.near_field
-
-    @property
-    def _is_centered(self) -> bool:
-        """Whether frames differ from the model's layout by an fftshift."""
-        return self.dc == "center" and not self._is_near_field
-
     def _read(self, indices: HostArray, *, double: bool) -> Iterator[tuple[Array, Array | None]]:
         """Floating-point counts and their mask (None for all valid), a few frames at a time."""
         size = max(1, PIXELS_PER_READ // (self.shape[1] * self.shape[2]))
@@ -218,27 +249,11 @@ class Scan:
                 valid = valid.astype(bool) if isinstance(self.valid, LazyFrames) else valid
             if gaps is not None:
                 valid = gaps if valid is None else valid & gaps
+            if (aside := self.set_aside[some]).any():
+                kept = move(np.broadcast_to(~aside[:, None, None], counts.shape), counts)
+                valid = kept if valid is None else valid & kept
             xp = namespace(counts)
             yield xp.astype(counts, xp.float64 if double else xp.float32, copy=False), valid
-
-    def _patch(self, indices: HostArray) -> "Scan":
-        """Some frames, in memory and on their own bounding box."""
-        patch = self[indices]
-        patch._canvas, patch._warned = Canvas.around(patch.positions, self.frame_shape), True
-        if patch._is_lazy:
-            pieces = list(patch._read(np.arange(len(patch)), double=False))
-            patch.frames = np.concatenate([counts for counts, _ in pieces])
-            masks = [np.broadcast_to(True if v is None else v, c.shape) for c, v in pieces]
-            patch.valid = np.concatenate(masks)
-        return patch
-
-    def _masked(self, keep: HostArray) -> "Scan":
-        """The same scan, valid only where `keep` is true as well."""
-        scan = copy.copy(self)
-        vars(scan).pop("_statistics", None)
-        keep = move(keep, self.frames)
-        scan.valid = keep if self.valid is None else keep & self.valid
-        return scan
 
     def _summarise(self, indices: HostArray) -> Statistics:
         return summarise(self._read(indices, double="float64" in str(self.frames.dtype)))
@@ -253,7 +268,7 @@ class Scan:
         return statistics
 
     def _locate_dc(self) -> str:
-        if self._is_near_field:
+        if self.geometry is not None and self.geometry.near_field:
             return "center"
         if not self._is_lazy:
             return locate_dc(self._statistics.mean_frame)

@@ -52,17 +52,31 @@ def summarise(pieces: Iterable[tuple[Array, Array | None]]) -> Statistics:
     )
 
 
-def locate_dc(mean_frame: HostArray) -> str:
-    """Where the undiffracted beam is, from the circular mean of the light along each axis."""
-    leanings = [
+def _leanings(frame: HostArray) -> list[float]:
+    """The circular mean of the light along each axis: 1 at the corner and -1 in the middle."""
+    return [
         profile @ np.cos(2 * np.pi * np.fft.fftfreq(len(profile))) / profile.sum()
-        for profile in (mean_frame.sum(axis=1), mean_frame.sum(axis=0))
+        for profile in (frame.sum(axis=1), frame.sum(axis=0))
         if len(profile) > 1 and profile.sum() > 0
     ]
-    if leanings and min(leanings) > DC_MARGIN:
-        return "corner"
-    if leanings and max(leanings) < -DC_MARGIN:
-        return "center"
+
+
+def without_spikes(frame: HostArray) -> HostArray:
+    """The beam in a mean frame, without hot pixels and a flat background."""
+    from scipy.ndimage import median_filter
+
+    smooth = median_filter(frame, 3, mode="wrap")
+    return np.maximum(smooth - np.percentile(smooth, 10), 0)
+
+
+def locate_dc(mean_frame: HostArray) -> str:
+    """Where the undiffracted beam is."""
+    # The filter takes a beam that is one pixel wide for a hot pixel.
+    for leanings in map(_leanings, (without_spikes(mean_frame), mean_frame)):
+        if leanings and min(leanings) > DC_MARGIN:
+            return "corner"
+        if leanings and max(leanings) < -DC_MARGIN:
+            return "center"
     raise ValueError(
         "dc='auto' cannot tell from the mean frame where the undiffracted beam is. Pass "
         "dc='corner' (as fft2 leaves it) or dc='center' (as a detector records it) to Scan "

@@ -9,8 +9,8 @@ from scipy.optimize import line_search
 
 from ..arrays import Array, HostArray, inner
 from ..engines import Engine, Measures
+from ..state import State
 from .solver import Point, Solver
-from .state import State
 
 
 def two_loop(gradient: Array, steps: Sequence[Array], changes: Sequence[Array]) -> Array:

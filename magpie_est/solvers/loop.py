@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..engines import Measures
-from . import stopping
+from ..scan.noise import signal_and_noise, take_sample
+from . import glimpses, stopping
 from .solver import Solver
 
 History = dict[str, list[Any]]
-HISTORY_KEYS = (*Measures._fields, "time")
+HISTORY_KEYS = (*Measures._fields, "alpha", "time")
+NEAR, FAR = 0.02, 0.25  # of the misfit that the mean frame has as a model of every frame
+RESTLESS = 0.07
 CURE = "Raise alpha, lower momentum, and check that the scales of probe and init suit the frames."
 
 
@@ -24,6 +27,7 @@ def _finite(measures: Measures, epoch: int) -> Measures:
 def run_epoch(solver: Solver, tol: float | str, history: History) -> bool:
     """Advance by one epoch and record it. Returns whether `tol` is met."""
     state, start = solver.state, time.perf_counter()
+    alpha = state.alpha or 0.0
     with np.errstate(all="ignore"):  # `_finite` says it better
         measures = _finite(solver.step(), state.epoch + 1)
         state.epoch += 1
@@ -31,6 +35,7 @@ def run_epoch(solver: Solver, tol: float | str, history: History) -> bool:
         converged, measures = stopping.check(solver, measures, tol)
     for key, value in measures._asdict().items():
         history[key].append(value)
+    history["alpha"].append(alpha)
     history["time"].append(time.perf_counter() - start)
     return converged
 
@@ -41,6 +46,22 @@ def make_last_epoch_exact(solver: Solver, history: History) -> None:
             history[key][-1] = value
 
 
-def has_got_worse(misfits: list[float]) -> bool:
-    """Whether the last epoch fits clearly worse than the first, beyond rounding."""
-    return misfits[-1] > 1.2 * misfits[0] + 1e-6
+def failure(solver: Solver, history: History) -> str | None:
+    """What has gone wrong with a finished fit, and its likely cure."""
+    misfits, work, last = solver.state.misfits, solver.engine.work, history["misfit"][-1]
+    if misfits[-1] > 1.2 * misfits[0] + 1e-6:
+        return f"diverged: its misfit rose from {misfits[0]:.3g} to {misfits[-1]:.3g}. {CURE}"
+    if not stopping.has_stalled(misfits):
+        return None
+    featureless, noise = work.once(lambda: signal_and_noise(take_sample(work.own)))
+    excess, jitter = last - 2 * noise, glimpses.jitter(solver.state)
+    if excess > NEAR * featureless and misfits[-1] > 2 * min(misfits):
+        return f"diverged: its misfit rose from {min(misfits):.3g} to {misfits[-1]:.3g}. {CURE}"
+    if excess > NEAR * featureless and jitter > RESTLESS:
+        return f"is unstable: its image changes by {jitter:.0%} of its contrast per epoch. {CURE}"
+    if excess > FAR * featureless + 1e-6:
+        return (
+            f"stalled far from the data: its misfit is {last:.3g}, where the mean frame's is "
+            f"{featureless:.3g}. Raise alpha, refine the probe, or let reconstruct check the scan."
+        )
+    return None

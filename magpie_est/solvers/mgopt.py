@@ -11,8 +11,8 @@ from typing import NamedTuple
 from ..arrays import Array, divide, inner
 from ..engines import Engine, Measures
 from ..multigrid import prolong, restrict, rpie_regularization
+from ..state import State
 from .solver import Solver
-from .state import State
 
 MAX_HALVINGS = 8
 

@@ -1,7 +1,7 @@
 """Nesterov's momentum between epochs, restarted whenever the misfit rises."""
 
 from ..arrays import copy
-from .state import State
+from ..state import State
 
 
 def extrapolate(state: State, momentum: float, *, probe_too: bool) -> None:

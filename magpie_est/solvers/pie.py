@@ -1,95 +1,78 @@
 """The epoch of rPIE and MAGPIE (the paper's algorithms 1 and 4), with its optional extras."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from ..arrays import Array, HostArray, copy, move, namespace, to_host
-from ..engines import Engine, Measures, Pass, SweepRule
-from ..engines.engine import CURVATURE, PULL
-from ..physics.position_refinement import position_moves
-from ..physics.probe_refinement import centroid, mix, orthogonal_mixing, power, relaxation
+from ..arrays import to_host
+from ..engines import Engine, Measures, Outcome, SweepRule
+from ..physics.background import step_background
+from ..physics.probe_refinement import aperture, relaxation
+from ..scan import access
+from ..state import State
+from . import beam, gauge, glimpses, positions, sample, schedule, stability
 from .momentum import extrapolate
 from .solver import Solver
-from .state import State
 
-MAX_PROBE_DRIFT = 1 / 32  # of the frame's size
-FIRST_POSITION_EPOCH = 2  # an object with no features yet says nothing about positions
+
+@dataclass(frozen=True)
+class Extras:
+    """What happens between sweeps."""
+
+    momentum: float = 0.0
+    follows_schedule: bool = False
+    may_gate: bool = False  # if the paper's correction turns out to be unstable after all
+    refine_gains: bool = False
+    constraint: str | None = None
 
 
 class Sweeps(Solver):
     """Updates the windows one by one, in a new random order each epoch."""
 
-    def __init__(self, engine: Engine, state: State, rule: SweepRule, momentum: float) -> None:
+    def __init__(self, engine: Engine, state: State, rule: SweepRule, extras: Extras) -> None:
         super().__init__(engine, state)
-        self.rule, self.momentum = rule, momentum
-        self.pace = (1 - momentum) ** -0.5
+        self.rule, self.extras, self.follows_schedule = rule, extras, extras.follows_schedule
+        self.pace = (1 - extras.momentum) ** -0.5
 
     def step(self) -> Measures:
-        state, rule = self.state, self.rule
-        extrapolate(state, self.momentum, probe_too=rule.refine_probe)
-        if rule.refine_probe and state.epoch > 0:
-            self._normalize_probe()
-        task = Pass(
-            state.object, state.probe, self.engine.place(state.positions), state.phases, rule
+        state, refines_probe = self.state, bool(self.rule.probe_step)
+        extrapolate(state, self.extras.momentum, probe_too=refines_probe)
+        if refines_probe and state.epoch > 0:
+            # A constraint sets the object's scale, and near-field frames pin the probe down.
+            hold_power, hold_centre = not self.extras.constraint, not self.engine.near_field
+            gauge.hold_probe(state, hold_power=hold_power, hold_centre=hold_centre)
+        if self.extras.may_gate and not self.rule.gated and stability.is_slipping(state.misfits):
+            self.rule, state.coarse_correction = replace(self.rule, gated=True), "gated"
+        alpha, step = float(state.alpha or 0), 1.0
+        if self.follows_schedule:
+            alpha, step = schedule.split(alpha)
+        rule = replace(
+            self.rule,
+            alpha=alpha,
+            step=step / state.object.shape[0],
+            probe_step=step * relaxation(state.epoch) * refines_probe,
         )
-        task.probe_relaxation = relaxation(state.epoch)
-        measures, table = self.engine.run(task, state.rng())
-        state.object, state.probe, state.phases = task.object, task.probe, task.phases
-        if not np.isfinite(measures.misfit):
-            return measures
-        if rule.refine_probe and state.probe.shape[0] > 1:
-            self._orthogonalize()
-        if rule.refine_positions and state.epoch >= FIRST_POSITION_EPOCH:
-            self._move_positions(table)
-        return measures
+        outcome = self.engine.sweep(state, rule)
+        if np.isfinite(outcome.measures.misfit):
+            self._refine(outcome, step)
+        return outcome.measures
 
-    def _orthogonalize(self) -> None:
-        """Mix the modes, and with them all that is remembered per mode."""
-        state = self.state
-        mixing = orthogonal_mixing(state.probe)
-        state.probe = mix(mixing, state.probe)
-        if state.previous_probe is not None:
-            state.previous_probe = mix(mixing, state.previous_probe)
-        if state.phases is not None:
-            state.phases = mix(mixing, state.phases)
-
-    def _normalize_probe(self) -> None:
-        """Undo fading and drifting, which the data cannot see if the object makes up for them."""
-        state = self.state
-        xp = namespace(state.probe)
-        *centre, now = to_host(
-            xp.concat([centroid(state.probe), power(state.probe)[None]])
-        ).tolist()
-        if not 0 < now < np.inf:
-            return  # the sweep that follows reports the divergence
-        scale = (state.probe_power / now) ** 0.5
-        state.probe = state.probe * scale
-        state.object *= 1 / scale
-        if state.previous is not None:
-            state.previous *= 1 / scale
-        if state.previous_probe is not None:
-            state.previous_probe = state.previous_probe * scale
-        drift = np.array(centre) - np.asarray(state.probe_centre)
-        limit = np.maximum(MAX_PROBE_DRIFT * np.array(self.engine.window), 1)
-        # In the near field the frames pin the probe down.
-        if self.engine.transfer is None and (np.abs(drift) > limit).any():
-            rows, columns = (-round(x) for x in drift)
-            state.probe = xp.roll(state.probe, (rows, columns), axis=(1, 2))
-            state.object = _slide(state.object, rows, columns)
-            state.previous = state.previous_probe = None
-
-    def _move_positions(self, table: HostArray) -> None:
-        state, team = self.state, self.engine.team
-        n_frames = len(self.engine.statistics.totals)
-        typical = float(team.sum(table[:, CURVATURE].sum(axis=0)).mean()) / n_frames
-        moves = np.nan_to_num(position_moves(table[:, PULL], table[:, CURVATURE], typical))
-        # Moving every window alike only moves the object, so the mean position stays.
-        state.positions = state.positions + moves - team.sum(moves.sum(axis=0)) / n_frames
-
-
-def _slide(image: Array, rows: int, columns: int) -> Array:
-    """`image` moved by whole pixels, with its edge repeated."""
-    xp = namespace(image)
-    for axis, shift in enumerate((rows, columns)):
-        source = np.clip(np.arange(image.shape[axis]) - shift, 0, image.shape[axis] - 1)
-        image = xp.take(image, move(source, image), axis=axis)
-    return copy(image)
+    def _refine(self, outcome: Outcome, step: float) -> None:
+        state, rule, work = self.state, self.rule, self.engine.work
+        if state.weights is not None:
+            transmission = float(np.mean(np.abs(glimpses.take(state, work)) ** 2))
+            beam.move_weights(state, outcome, transmission, step)
+        elif rule.probe_step and state.probe.shape[0] > 1:
+            gauge.orthogonalize(state)
+        if rule.refine_positions:
+            positions.move_positions(state, outcome, step, self.engine)
+        if self.extras.refine_gains:
+            beam.move_gains(state, outcome, step)
+        if outcome.background_terms is not None and state.background is not None:
+            seen = access.to_model_layout(work.scan, work.statistics.n_valid) > 0
+            state.background = step_background(state.background, outcome.background_terms, seen)
+        if state.object.shape[0] > 1:
+            sample.tie_slices(state, aperture(to_host(state.probe)))
+            state.object = work.blend(state.object)
+        if self.extras.constraint:
+            state.object = sample.constrained(state.object, self.extras.constraint)

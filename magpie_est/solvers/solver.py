@@ -1,11 +1,12 @@
 """What the solvers share."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
-from ..arrays import Array, namespace, zeros
-from ..engines import Engine, Measures, Pass
-from .state import State
+from ..arrays import Array, namespace
+from ..engines import Engine, Measures
+from ..state import State
 
 
 class Point(NamedTuple):
@@ -18,6 +19,7 @@ class Point(NamedTuple):
 
 class Solver(ABC):
     pace = 1.0  # how much further than a plain epoch one of its epochs goes
+    follows_schedule = False  # whether alpha rises as the fit settles
 
     def __init__(self, engine: Engine, state: State) -> None:
         self.engine, self.state = engine, state
@@ -28,16 +30,9 @@ class Solver(ABC):
 
     def measure(self) -> Measures:
         """The exact measures of the current object, at the cost of a pass over the frames."""
-        state = self.state
-        # Measuring must not change the course of a fit, so it records no phases.
-        return self.engine.evaluate(
-            Pass(state.object, state.probe, self.engine.place(state.positions))
-        )
+        return self.engine.evaluate(self.state).measures
 
     def point(self, z: Array) -> Point:
-        state = self.state
-        placement = self.engine.place(state.positions)
-        task = Pass(z, state.probe, placement, state.phases, descent=zeros(z.shape, z))
-        measures = self.engine.evaluate(task)
-        state.phases = task.phases
-        return Point(z, measures, namespace(z).negative(task.descent))
+        outcome = self.engine.gradient(there := replace(self.state, object=z))
+        self.state.phases = there.phases
+        return Point(z, outcome.measures, namespace(z).negative(outcome.descent))

@@ -1,12 +1,19 @@
-"""When a fit has converged."""
+"""When a fit has converged, and when its schedule moves on."""
 
 import math
 from collections.abc import Sequence
 
 from ..engines import Measures
+from . import glimpses, schedule
 from .solver import Solver
 
 NEAR_TOLERANCE = 1.2
+NEGLIGIBLE_MISFIT = 1e-9
+NEGLIGIBLE_DRIFT = 0.02  # of the image's contrast
+NEGLIGIBLE_MOVE = 0.05  # pixels
+PATIENT_EPOCHS = 16
+LEVEL = 0.94  # of the misfit half a stage ago
+STALLED = 0.5  # of the misfit at half time
 MIN_EPOCHS = 10
 # Both are per unknown per measured pixel, and were fitted to the error curves of simulated scans.
 NOISE_SLOPE = 1.1  # of the misfit against the epoch, on log-log axes
@@ -14,10 +21,10 @@ NOISE_RATE = 0.03  # relative fall of the misfit per epoch
 
 
 def fits_only_noise(misfits: Sequence[float], unknowns_per_datum: float, pace: float = 1) -> bool:
-    """The rule behind ``tol="auto"``: was the second half of the fit flat enough?
+    """Whether the misfit fell no faster, in the second half of the fit, than noise explains.
 
     Fitting pure noise lowers the misfit too, in proportion to the unknowns per measured pixel.
-    Once it falls no faster, the image stops improving. Only ratios enter, so scale does not.
+    On a sparse scan it also keeps the image moving, so the image alone cannot tell.
     """
     now, then = len(misfits), len(misfits) // 2
     if now < MIN_EPOCHS:
@@ -27,13 +34,49 @@ def fits_only_noise(misfits: Sequence[float], unknowns_per_datum: float, pace: f
     return min(misfits[then:]) >= min(misfits[:then]) * math.exp(-noise_fall)
 
 
+def has_stalled(misfits: Sequence[float]) -> bool:
+    return len(misfits) >= MIN_EPOCHS and misfits[-1] > STALLED * misfits[len(misfits) // 2]
+
+
+def _follow_image(solver: Solver) -> bool:
+    """Watch the image, and calm a scheduled step. Returns whether the image is done."""
+    state, misfits = solver.state, solver.state.misfits
+    glimpses.record(state, solver.engine.work)
+    if misfits[-1] < NEGLIGIBLE_MISFIT:
+        return True
+    if (changes := glimpses.changes(state)) is None:
+        return False
+    image, outline, positions, epochs = changes
+    patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
+    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.7 * image.drift):
+        return False  # the misfit hardly sees the lowest frequencies
+    if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * patience):
+        return False
+    # A stage is over when its second half achieved less than the noise of one full step.
+    step = schedule.split(state.alpha)[1] if solver.follows_schedule else 1
+    is_level = min(misfits[-epochs:]) >= LEVEL * min(misfits[-2 * epochs : -epochs])
+    only_noise = fits_only_noise(misfits, solver.engine.unknowns_per_datum, solver.pace)
+    if not (only_noise or (is_level and image.drift <= image.jitter / step)):
+        return False
+    if not (solver.follows_schedule and state.alpha):
+        return len(misfits) >= MIN_EPOCHS
+    was_calm = state.alpha >= schedule.CALM
+    state.alpha = schedule.calmer(state.alpha, only_noise_is_left=only_noise)
+    glimpses.begin_stage(state)
+    return was_calm
+
+
 def check(solver: Solver, measures: Measures, tol: float | str) -> tuple[bool, Measures]:
     """Whether to stop after this epoch, and its measures, made exact if that was needed."""
     state = solver.state
     if isinstance(tol, str):
-        return fits_only_noise(
-            state.misfits, solver.engine.unknowns_per_datum, solver.pace
-        ), measures
+        return _follow_image(solver), measures
+    if solver.follows_schedule:
+        _follow_image(solver)
+    elif has_stalled(state.misfits):
+        glimpses.record(state, solver.engine.work)  # to tell a good end from a restless one
+    else:
+        state.glimpses = None  # they must be of consecutive epochs
     # The exact criterion costs a pass, so wait until the sweep's own estimate says it is near.
     if not measures.exact and measures.criterion * state.criterion_ratio < NEAR_TOLERANCE * tol:
         estimate, measures = measures.criterion, solver.measure()

@@ -2,8 +2,8 @@
 
 from ..arrays import Array, divide, namespace
 from ..engines import Engine, Measures
+from ..state import State
 from .solver import Solver
-from .state import State
 
 
 def minimize_surrogate(z: Array, gradient: Array, light: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import HostArray
-from ..engines.team import make_team
-from ..scan import Scan
+from ..engines import open_workload
+from ..scan import Scan, access
+from ..scan.statistics import without_spikes
+from .frames import blank_and_absurd
 
-BLANK, ABSURD = 1e-3, 1e3  # times the median frame's counts
 OFF_CENTRE = 0.05  # of the frame's size
 FEW_VALID = 0.3  # of the pixels
 
@@ -26,12 +27,13 @@ class Diagnosis(NamedTuple):
     """A sentence for each thing that looks wrong."""
 
 
-def _listed(indices: HostArray) -> str:
+def listed(indices: HostArray) -> str:
     return ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
 
 
 def _beam_offset(scan: Scan, mean_frame: HostArray) -> HostArray:
-    frame = mean_frame if scan._is_centered else np.fft.fftshift(mean_frame)
+    frame = mean_frame if access.is_centered(scan) else np.fft.fftshift(mean_frame)
+    frame = without_spikes(frame) + 1e-6 * frame
     profiles = frame.sum(axis=1), frame.sum(axis=0)
     return np.array([np.average(np.arange(len(p)), weights=p) - len(p) // 2 for p in profiles])
 
@@ -50,8 +52,7 @@ def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
     Diagnosis
         A named tuple of `good`, `blank` and `absurd` frame indices, and `findings`.
     """
-    team = make_team(comm)
-    statistics = team.statistics(team.share(scan))
+    statistics = open_workload(scan, comm).statistics
     totals = statistics.totals
     findings = []
     if (share := statistics.n_valid.mean() / len(scan)) < FEW_VALID:
@@ -62,14 +63,13 @@ def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
     if not totals.any():
         none = np.arange(0)
         return Diagnosis(none, np.arange(len(scan)), none, [*findings, "Every frame is blank."])
-    median = np.median(totals[totals > 0])
-    blank, absurd = totals < BLANK * median, totals > ABSURD * median
+    blank, absurd = blank_and_absurd(totals)
     findings += [
-        f"{bad.sum()} frame(s) {fault}: {_listed(np.flatnonzero(bad))}."
+        f"{bad.sum()} frame(s) {fault}: {listed(np.flatnonzero(bad))}."
         for bad, fault in ((blank, "are blank"), (absurd, "have absurd counts"))
         if bad.any()
     ]
-    if not (scan._is_near_field or absurd.any()):
+    if not (access.is_near_field(scan) or absurd.any()):
         offset = _beam_offset(scan, statistics.mean_frame)
         if (np.abs(offset) > np.maximum(OFF_CENTRE * np.array(scan.frame_shape), 1)).any():
             findings.append(

@@ -8,11 +8,10 @@ from ..estimators.trials import (
     PLAIN,
     PROBE_TRIAL_FRAMES,
     guess_probe,
-    middle_frames,
     short_fit,
     split_frames,
 )
-from ..scan import DataWarning, Scan
+from ..scan import DataWarning, Scan, access
 from ..scan.scan import ORIENTATIONS
 
 THIN_MARGIN = 1.1
@@ -22,8 +21,8 @@ def best_orientation(scan: Scan, n_jobs: int | None = None) -> str:
     if len(scan) < HELD_OUT_EVERY:
         raise ValueError(f"Finding the orientation needs {HELD_OUT_EVERY} frames; got {len(scan)}.")
     model = MAGPIE(refine_probe=True, n_jobs=n_jobs)
-    patch = scan._patch(middle_frames(scan, PROBE_TRIAL_FRAMES))
-    has_twin = scan.probe is None and not scan._is_near_field
+    patch = access.patch(scan, access.middle_frames(scan, PROBE_TRIAL_FRAMES))
+    has_twin = scan.probe is None and not access.is_near_field(scan)
     misfits = {}
     for orientation in ORIENTATIONS[:4] if has_twin else ORIENTATIONS:
         trial = patch.oriented(orientation)

@@ -120,7 +120,7 @@ def test_resuming_on_other_data_is_refused(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_a_stopped_run_resumes_to_the_same_bits(folder, name):
     flags = ["--tol", "0", "--max-iter", "150", "--refine-positions", "--n-probe-modes", "2"]
     assert magpie("reconstruct", "scan.npz", "-o", "alone.h5", *flags) == 0
@@ -139,8 +139,8 @@ def test_a_stopped_run_resumes_to_the_same_bits(folder, name):
         err = process.stderr.read()
     epoch = load_result("r.h5").n_iter_
     assert epoch < 150
-    if name == "SIGINT":
-        assert process.returncode == 130 and f"Saved epoch {epoch}" in err
+    if name != "SIGKILL":
+        assert process.returncode == 128 + getattr(signal, name) and f"Saved epoch {epoch}" in err
     assert magpie("reconstruct", "scan.npz", "-o", "r.h5", "--resume") == 0
     assert_same_bits(resumed := load_result("r.h5"), load_result("alone.h5"))
     assert resumed.history_["misfit"] == load_result("alone.h5").history_["misfit"]

@@ -6,6 +6,7 @@ import pytest
 from magpie_est import MAGPIE, MGOPT, RPIE, LBFGSRetriever, Scan, SurrogateMM
 from tests import oracle
 from tests.helpers import (
+    FAR_FIELD,
     NEAR_FIELD,
     assert_close,
     assert_same_bits,
@@ -30,6 +31,7 @@ def test_one_update_is_the_papers_magps(xp, engine, depth):
     expected = oracle.magps(z, probe, oracle.revised_exit_wave(z, probe, frame), u, depth)
     scan = xp.scan(Scan(frame[None], [[0, 0]], probe=probe, dc="corner"))
     model = MAGPIE(levels=depth, alpha=0.05, init=xp.array(z), max_iter=1, tol=0, engine=engine)
+    model.set_params(coarse_correction="paper")
     assert_close(model.fit(scan).reconstruction_, expected, 1e-10 / abs(expected).max())
 
 
@@ -73,6 +75,8 @@ def test_a_vanished_wave_takes_phase_zero_or_its_last_one(engine):
 
 BLIND = {"refine_probe": True, "alpha": 0.5}
 EVERYTHING = {"n_probe_modes": 2, "refine_positions": True, "momentum": 0.5, **BLIND}
+DETECTOR = {"refine_gains": True, "refine_background": True, "noise_model": "poisson", "alpha": 1}
+THICK = {"n_slices": 3, "slice_spacing": [2e-5, 3e-5], "alpha": 0.5}
 CASES = {
     "plain": (MAGPIE, {}, {}),
     "odd": (MAGPIE, {}, {"shape": (21, 27)}),
@@ -82,6 +86,11 @@ CASES = {
     "recycled": (RPIE, {"recycle_phase": True}, {}),
     "everything": (MAGPIE, EVERYTHING, {"jitter": 1.5, "shape": (23, 18)}),
     "near field": (MAGPIE, EVERYTHING, {"jitter": 1.5, "geometry": NEAR_FIELD}),
+    "gated": (MAGPIE, {"coarse_correction": "gated", "init": "dpc"}, {"shape": (21, 27)}),
+    "detector": (MAGPIE, DETECTOR, {"shape": (20, 18), "jitter": 1.0}),
+    "varying": (MAGPIE, {"n_probe_variations": 2, "max_iter": 6, **EVERYTHING}, {"jitter": 1.0}),
+    "slices": (MAGPIE, THICK | EVERYTHING, {"jitter": 1.0, "geometry": FAR_FIELD}),
+    "near slices": (RPIE, THICK | {"object_constraint": "absorbing"}, {"geometry": NEAR_FIELD}),
     "l-bfgs": (LBFGSRetriever, {}, {"shape": (21, 27)}),
     "mm": (SurrogateMM, {}, {}),
     "mg/opt": (MGOPT, {}, {"shape": (21, 27), "jitter": 1.0}),
@@ -92,9 +101,10 @@ CASES = {
 def test_the_portable_engine_matches_the_compiled_one(xp, case):
     estimator, parameters, problem = CASES[case]
     scan, _ = small_scan(double=True, noise=0.1, **problem)
-    scan = rebuilt(scan, valid=np.random.default_rng(0).random(scan.shape) > 0.05)
-    expected = estimator(engine="compiled", **parameters, **SHORT).fit(scan)
-    model = estimator(engine="array", **parameters, **SHORT).fit(moved := xp.scan(scan))
+    valid = np.random.default_rng(0).random(scan.shape) > 0.05
+    scan = rebuilt(scan, valid=valid, saturation=np.percentile(scan.frames, 99.8))
+    expected = estimator(engine="compiled", **(SHORT | parameters)).fit(scan)
+    model = estimator(engine="array", **(SHORT | parameters)).fit(moved := xp.scan(scan))
     for name in ("reconstruction_", "probe_", "positions_"):
         assert xp.owns(getattr(model, name))
         assert_close(getattr(model, name), getattr(expected, name), 1e-7)
@@ -130,14 +140,13 @@ def test_single_precision_stays_single_and_follows_double(xp):
     assert_close(single.reconstruction_, double.reconstruction_, 1e-4)
 
 
-@pytest.mark.parametrize("shape", [(32, 32), (21, 26)])
-def test_both_fft_libraries_agree(monkeypatch, shape):
-    pytest.importorskip("pyfftw")
-    results = []
-    for library in ("rocket", "fftw"):
+@pytest.mark.parametrize("shape", [(32, 32), (21, 30)])
+def test_our_transform_agrees_with_rocket_ffts(monkeypatch, shape):
+    results = {}
+    for library in ("rocket", "auto", "fftw"):  # the last is still accepted, and means ours
         monkeypatch.setenv("MAGPIE_FFT", library)
-        results.append(
-            MAGPIE(alpha=0.1, **SHORT).fit(small_scan(shape, double=True)[0]).reconstruction_
-        )
-    assert not np.array_equal(*results)
-    assert_close(*results, 1e-9)
+        model = MAGPIE(alpha=0.1, **SHORT).fit(small_scan(shape, double=True)[0])
+        results[library] = model.reconstruction_
+    assert np.array_equal(results["auto"], results["fftw"])
+    assert not np.array_equal(results["auto"], results["rocket"])
+    assert_close(results["auto"], results["rocket"], 1e-9)

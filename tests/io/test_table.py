@@ -1,7 +1,13 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from magpie_est.io.table import read_table
+from magpie_est.io.table import read_tables
+
+
+def read_table(path):
+    (table,) = read_tables(path)
+    return table
+
 
 PLAIN = "x,y\n1.5,-2\n30,4.25\n"
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from magpie_est.arrays import to_host
 from magpie_est.physics import probe_refinement, propagation
-from magpie_est.physics.projection import intensity, project
+from magpie_est.physics.projection import MASKED, intensity, project
 from magpie_est.physics.windows import Windows
 from tests import oracle
 from tests.helpers import assert_close, random_complex, small_probe
@@ -48,7 +48,7 @@ def test_a_whole_pixel_shift_is_a_roll(xp):
 
 
 def test_projection_of_zeros_and_masked_pixels():
-    wave, amplitude = np.array([[[[0, 3j, 5]]]]), np.array([[[2.0, 1, -1]]])
+    wave, amplitude = np.array([[[[0, 3j, 5]]]]), np.array([[[2.0, 1, MASKED]]])
     assert_allclose(project(wave, amplitude).correction.ravel(), [2, -2j, 0])
     assert project(wave, amplitude).misfit == 8
     recycled = project(wave, amplitude, np.full(wave.shape, -1j))

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from magpie_est import MAGPIE, DataWarning, Geometry
+from magpie_est.scan.geometry import for_frames
 from tests.helpers import assert_same_bits, rebuilt, small_scan
 
 SCAN, _ = small_scan(noise=1)
@@ -129,9 +130,9 @@ def test_orientations_allow_for_oblong_pixels():
 
 def test_geometry():
     lengths = {"wavelength": 97.95e-12, "distance": 1.12, "detector_pixel": 55e-6}
-    cone = Geometry(**lengths, near_field=True, focus_distance=3.65e-3)._for_frames((100, 100))
+    cone = for_frames(Geometry(**lengths, near_field=True, focus_distance=3.65e-3), (100, 100))
     assert cone.pixel_size[0] == pytest.approx(178.7e-9, rel=1e-3)
-    far = Geometry(**lengths)._for_frames((100, 50))
+    far = for_frames(Geometry(**lengths), (100, 50))
     assert far.pixel_size == pytest.approx((19.95e-9, 39.9e-9), rel=1e-3)
     with pytest.raises(ValueError, match="needs distance and detector_pixel"):
         Geometry(wavelength=1e-10, near_field=True)

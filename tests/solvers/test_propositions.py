@@ -7,13 +7,15 @@ from hypothesis import strategies as st
 from numpy.linalg import norm
 
 from magpie_est import Scan, SurrogateMM
-from magpie_est.engines import Pass, make_engine
+from magpie_est.engines import Workload, make_engine
 from magpie_est.engines.portable import total_light
 from magpie_est.multigrid import Level, prolong, restrict, v_cycle
 from magpie_est.physics.projection import descent, project
 from magpie_est.physics.propagation import back_propagate, propagate
+from magpie_est.scan import access
 from magpie_est.solvers.mgopt import Grid, Sample, corrected_model, mg_opt
 from magpie_est.solvers.surrogate import minimize_surrogate
+from magpie_est.state import State
 from tests import oracle
 from tests.helpers import random_complex
 from tests.strategies import fields, frame_problems, generators, scans, shapes
@@ -21,11 +23,16 @@ from tests.strategies import fields, frame_problems, generators, scans, shapes
 engines = st.sampled_from(["array", "compiled"])
 
 
+def state_at(scan, z):
+    model = {"object": z[None], "probe": scan.probe[None], "positions": scan.positions}
+    return State(canvas=access.canvas(scan), **model)
+
+
 def evaluate(scan, z, engine="array"):
     """The residual and its gradient."""
-    runner = make_engine(engine, scan, scan.probe[None])
-    task = Pass(z, scan.probe[None], runner.place(scan.positions), descent=np.zeros_like(z))
-    return runner.evaluate(task).residual, -task.descent
+    state = state_at(scan, z)
+    outcome = make_engine(engine, Workload(scan), state).gradient(state)
+    return outcome.measures.residual, -outcome.descent[0]
 
 
 def exit_waves(scan, z):
@@ -50,8 +57,7 @@ def surrogate_gradient(scan, z, anchor):
 
 
 def light_of(scan):
-    placement = scan._canvas.place(scan.positions, scan.frame_shape)
-    return total_light(scan.object_shape, scan.probe[None], placement, 2**20)
+    return total_light(state_at(scan, np.ones(scan.object_shape, complex)), 2**20)
 
 
 def energy(scan, *objects):

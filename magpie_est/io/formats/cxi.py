@@ -6,10 +6,12 @@ import h5py
 import numpy as np
 
 from ...arrays import HostArray
+from ...scan.lazy import open_hdf5
 from .. import hdf5
-from ..files import FileError
+from ..files import FileError, reading
 from ..recording import UNKNOWN_ORIENTATION, Recording, Request, Turned, as_probe
 from ..units import metres_per, photon_wavelength
+from . import pairs
 
 DETECTOR, SOURCE, BEAM = (
     f"entry_1/instrument_1/{name}_1" for name in ("detector", "source", "beam")
@@ -20,6 +22,14 @@ TRANSLATIONS = (
     f"{DETECTOR}/translation",
     "sample_1/geometry_1/translation",
     "data_1/translation",
+)
+NEAR_FIELD = "entry_1/data_1/process_1/configuration/near_field"  # PyNX's
+MONITORS = (
+    "entry_1/data_1/monitor",
+    "entry_1/monitor_1/data",
+    "entry_1/instrument_1/monitor/data",
+    f"{DETECTOR}/intensities",
+    "entry_1/intensities",
 )
 DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])  # a step in row, then in column
 HAS_SIGNAL = 0x1000  # the one mask flag that is no fault
@@ -79,6 +89,13 @@ def read(file: h5py.File, request: Request) -> Recording:
         return hdf5.find(file, *(f"{DETECTOR}/{name}" for name in names))
 
     is_nexus = hdf5.text(hdf5.find(file, "entry_1/definition")) == "NXcxi_ptycho"
+    if (
+        "entry_1/ptychodus" in file
+        and hdf5.find(file, f"{DETECTOR}/data", "entry_1/data_1/data") is None
+    ):
+        raise FileError(
+            "it holds parameters only. Open the file of frames, and pass this one as parameters."
+        )
     data = hdf5.require(
         file, f"{DETECTOR}/data", "entry_1/data_1/data", f"{DETECTOR}/data_1", "data_1/data"
     )
@@ -103,6 +120,8 @@ def read(file: h5py.File, request: Request) -> Recording:
         wavelength=_wavelength(file, is_nexus=is_nexus, is_pynx=is_pynx),
         distance=_distance(file),
         detector_pixel=pitch,
+        near_field=bool(hdf5.number(hdf5.find(file, NEAR_FIELD))),
+        flux=hdf5.read(hdf5.find(file, *MONITORS)),
         caveats=[UNKNOWN_ORIENTATION] * is_nexus,
     )
     axes = hdf5.text(data.attrs.get("axes")).split(":")[-2:]
@@ -114,4 +133,22 @@ def read(file: h5py.File, request: Request) -> Recording:
     centre = [hdf5.length(detector(f"beam_center_{axis}")) for axis in "yx"]
     if is_nexus and centre[0] and centre[1] and pitch is not None:
         recording.center = (centre[0] / pitch[0], centre[1] / pitch[1])
+    if translation is None and (product := request.parameters or pairs.partner(request.path)):
+        with reading(product), open_hdf5(product) as other:
+            _add_product(recording, other)
     return recording
+
+
+def _add_product(recording: Recording, file: h5py.File) -> None:
+    """Ptychodus exports the positions and the probe in a CXI file of their own."""
+    if (translation := _translation(file)[0]) is None:
+        raise FileError("it has no translation. Pass the product's CXI file as parameters.")
+    own = hdf5.find(file, "entry_1/ptychodus")
+    names = [name for name in own or () if "index" in name]
+    indexes = hdf5.read(own[names[0]]) if len(names) == 1 else None
+    pairs.pair_by_index(recording, -translation @ DEFAULT_BASIS.T, None, indexes)
+    if (probe := hdf5.read(hdf5.find(file, f"{SOURCE}/illumination"))) is not None:
+        recording.probe = as_probe(probe[0] if probe.ndim == 4 else probe)
+    recording.caveats.append(
+        "Ptychodus's CXI export does not say near or far field. If near, pass near_field."
+    )

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any
 
-import h5py
 import numpy as np
-import scipy.io
 
+from ...scan.lazy import open_hdf5
 from .. import hdf5
 from ..files import check_declared_size, check_fits_in_memory
-from ..recording import Recording, Request, Turned
-from . import named
+from ..recording import UNKNOWN_ORIENTATION, Recording, Request, Turned
+from . import mat5, named
 
 
 def _frames_come_first(shape: tuple[int, ...], n_frames: int | None) -> bool:
@@ -44,24 +43,30 @@ def _assemble(
             return values.T
         return values.T.swapaxes(-2, -1) if is_image else values
 
-    return named.assemble(
-        "MATLAB", Turned(stack, transpose=True), roles, read_with_images_last, names
-    )
+    frames = Turned(stack, transpose=True)
+    recording = named.assemble("MATLAB", frames, roles, read_with_images_last, names)
+    if len(stack.shape) == 4:  # (h, w, ny, nx) in MATLAB, though some scripts swap the last two
+        recording.columns_first = True
+        recording.caveats += [UNKNOWN_ORIENTATION] * (recording.positions is None)
+    return recording
 
 
 def read(request: Request) -> Recording:
+    import scipy.io
+
     shapes = {name: shape for name, shape, _ in scipy.io.whosmat(request.path)}
 
     def read_variable(name: str) -> Any:
         check_declared_size(name, math.prod(shapes[name]), request.path.stat().st_size)
         check_fits_in_memory(name, math.prod(shapes[name]))
+        mat5.check_variable(request.path, name)
         return np.asarray(scipy.io.loadmat(request.path, variable_names=[name])[name])
 
     return _assemble(shapes, read_variable, lambda name: read_variable(name).T, request)
 
 
 def read_hdf5(request: Request) -> Recording:
-    with h5py.File(request.path, "r") as file:
+    with open_hdf5(request.path) as file:
         names = hdf5.listing(file)
         return _assemble(
             names, lambda n: hdf5.read(file[n]).T, lambda n: hdf5.stack(file[n]), request

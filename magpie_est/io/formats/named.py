@@ -9,6 +9,7 @@ import numpy as np
 from .. import hdf5
 from ..files import FileError
 from ..recording import Recording, Request, as_pairs, as_probe
+from ..units import metres_per
 
 LENGTHS = ("wavelength", "distance", "detector_pixel", "pixel_size")
 USUAL_NAMES = {
@@ -20,6 +21,8 @@ USUAL_NAMES = {
     "valid": ("valid",),
     "bad_pixels": ("bad_pixels",),
     "dark": ("dark",),
+    "flux": ("flux", "monitor"),
+    "near_field": ("near_field",),
     **{name: (name,) for name in LENGTHS},
 }
 
@@ -70,7 +73,8 @@ def assemble(
         recording.probe = as_probe(arrays["probe"])
     if "dark" in arrays:
         recording.dark = arrays["dark"].reshape(-1, *arrays["dark"].shape[-2:]).mean(axis=0)
-    recording.valid = arrays.get("valid")
+    recording.valid, recording.flux = arrays.get("valid"), arrays.get("flux")
+    recording.near_field = bool(np.any(arrays.get("near_field", False)))
     if "bad_pixels" in arrays:
         recording.valid = (arrays["bad_pixels"] == 0) & (arrays.get("valid", 1) > 0)
     if "mask" in names and recording.valid is None:
@@ -84,7 +88,7 @@ def assemble(
 
 
 def read_hdf5(file: h5py.File, request: Request) -> Recording:
-    # Links are not listed, so look up the names that matter.
+    # What lies behind a link is not listed, so look up the names that matter.
     wanted = [
         *request.datasets.values(),
         *(name for usual in USUAL_NAMES.values() for name in usual),
@@ -92,10 +96,17 @@ def read_hdf5(file: h5py.File, request: Request) -> Recording:
     names = [n.strip("/") for n in wanted if isinstance(hdf5.find(file, n), h5py.Dataset)]
     names = list(dict.fromkeys([*names, *hdf5.listing(file)]))
     roles = assign_roles(names, request)
-    frames = hdf5.stack(file[roles["frames"]])
-    recording = assemble("HDF5", frames, roles, lambda name: hdf5.read(file[name]), names)
-    units = {hdf5.units(file[roles[r]], "") for r in ("positions", "x", "y") if r in roles}
+    frames = hdf5.stack(hdf5.require(file, roles["frames"]))
+    recording = assemble(
+        "HDF5", frames, roles, lambda name: hdf5.read(hdf5.require(file, name)), names
+    )
+    units = {
+        hdf5.units(hdf5.require(file, roles[r]), "") for r in ("positions", "x", "y") if r in roles
+    }
     if len(units) > 1:
         raise FileError(f"its positions have different units, {sorted(units)}. Pass positions=.")
+    for role in set(LENGTHS) & set(roles):
+        scale = metres_per(hdf5.units(hdf5.require(file, roles[role]), "m"))
+        setattr(recording, role, np.multiply(getattr(recording, role), scale).tolist())
     recording.position_unit = next(iter(units), None) or None
     return recording

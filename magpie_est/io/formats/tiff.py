@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,12 @@ class Pages:
 
 
 def _open(path: Path) -> Pages:
+    about = path.stat()
+    return _pages(path, about.st_size, about.st_mtime_ns)
+
+
+@lru_cache(maxsize=2**17)  # a growing folder is listed again and again
+def _pages(path: Path, *_version: int) -> Pages:
     with tifffile.TiffFile(path) as file:
         page, n_pages = file.pages.first, len(file.pages)
         if page.axes.endswith("S"):
@@ -37,6 +44,12 @@ def _open(path: Path) -> Pages:
         shape = file.series[0].shape if len(file.series) == 1 else (n_pages, *page.shape)
         size = n_bytes(shape, page.dtype)
         check_declared_size(path.name, size, path.stat().st_size)
+        last = file.pages[-1]
+        if (
+            max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
+            > path.stat().st_size
+        ):
+            raise FileError(f"{path.name} is truncated. Copy it again, or remove it.")
         count = size // n_bytes(frame, page.dtype)
         return Pages(path.resolve(), (count, *frame), page.dtype, paged=count == n_pages)
 
@@ -51,6 +64,12 @@ def read(request: Request) -> Recording:
         paths = [p for p in request.path.glob("[!.]*") if p.suffix.lower() in (".tif", ".tiff")]
     if not paths:
         raise FileError("this folder has no .tif or .tiff files. Name a file instead.")
-    return Recording(
-        "TIFF", Joined([_open(path) for path in sorted(paths, key=_natural)]), dc="auto"
-    )
+    parts = []
+    for path in sorted(paths, key=_natural):
+        try:
+            parts.append(_open(path))
+        except Exception:
+            if not (request.growing and parts):
+                raise
+            break  # it is half written
+    return Recording("TIFF", Joined(parts), dc="auto")

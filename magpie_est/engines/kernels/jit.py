@@ -1,0 +1,74 @@
+"""How this package compiles with Numba, and keeps its cache honest."""
+
+import hashlib
+import inspect
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Enough to reorder sums. NaN and infinity keep their meaning, so divergence stays visible.
+FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+# Without Numba's memory manager no allocation compiles, and no view is counted.
+OPTIONS = {"fastmath": FAST_MATH, "error_model": "numpy", "_nrt": False}
+
+
+@cache
+def _fingerprint(own_file: str) -> str:
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(own_file)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+def _cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    # Numba watches a function's own file only, but names its cache files after the function.
+    function.__qualname__ = f"{function.__name__}_{_fingerprint(inspect.getfile(function))}"
+    try:
+        # Beside a read-only install, Numba caches in the user's cache folder.
+        return compiler(cache=True, **(OPTIONS | options))(function)
+    except RuntimeError:  # nowhere to write at all
+        return compiler(**(OPTIONS | options))(function)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """A function that Python calls: compiled on first use, cached on disk, free of the GIL."""
+    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that only compiled code calls. It is cached as part of its callers."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any], signature: Any) -> Any:
+    """A function that kernels call by its address, so that they need not compile it again."""
+    return _cached(lambda **options: numba.cfunc(signature, **options), function, _nrt=True)
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.said:
+            _Announcer.said = True
+            logging.getLogger("magpie_est").info("Compiling for this processor, which is done once")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextmanager
+def announcing() -> Iterator[None]:
+    """Log a line if anything has to be compiled."""
+    with event.install_listener("numba:compile", _Announcer()):
+        yield
+
+
+def bound(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """`function` for arguments of just these types, without Numba's search at every call."""
+    with announcing():
+        return function.compile(tuple(numba.typeof(argument) for argument in arguments))

@@ -1,0 +1,158 @@
+"""`partial_fit`: a fit that takes frames as they arrive, at a cost per call that does not grow."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import Array, HostArray, copy, move, to_host
+from ..engines import Workload
+from ..engines.devices import running_on
+from ..scan import Scan, access
+from ..scan.canvas import Canvas
+from ..solvers import loop
+from ..state import State
+
+EPOCHS_PER_CALL = 4
+REVISITED = 2  # earlier frames for each new one
+LEAST_REVISITED = 16
+PER_FRAME = ("positions", "given_positions", "gains", "weights")
+
+
+@dataclass
+class Kept:
+    """Earlier frames, in bounded memory. Masked pixels are NaN."""
+
+    frames: list[HostArray]
+    numbers: list[int]
+
+    def add(self, frames: HostArray, first: int, room: int, rng: np.random.Generator) -> None:
+        for number, frame in enumerate(frames, start=first):
+            if len(self.frames) < room:
+                self.frames.append(frame.copy())
+                self.numbers.append(number)
+            else:  # the older a frame is, the less often it is still there
+                slot = int(rng.integers(room))
+                self.frames[slot], self.numbers[slot] = frame.copy(), number
+
+    def choose(self, state: State, new: HostArray, rng: np.random.Generator) -> HostArray:
+        """Half are next to the new frames, to join them on. The rest keep up with the probe."""
+        count = min(max(REVISITED * len(new), LEAST_REVISITED), len(self.frames))
+        if not count:
+            return np.zeros(0, int)
+        order = np.argsort(KDTree(new).query(state.positions[self.numbers])[0], kind="stable")
+        near = count // 2
+        return np.r_[order[:near], rng.choice(order[near:], count - near, replace=False)]
+
+
+def _as_kept(scan: Scan) -> HostArray:
+    pieces = access.read(scan, np.arange(len(scan)))
+    return np.concatenate(
+        [to_host(c) if v is None else np.where(to_host(v), to_host(c), np.nan) for c, v in pieces]
+    )
+
+
+def _union(first: Canvas, second: Canvas) -> Canvas:
+    start = np.minimum(first.origin, second.origin)
+    end = np.maximum(np.add(first.origin, first.shape), np.add(second.origin, second.shape))
+    (top, left), (height, width) = start.tolist(), (end - start).tolist()
+    return Canvas((top, left), (height, width))
+
+
+def _grown(state: State, new: Scan) -> State:
+    """The state with the new frames after the others, on a canvas that holds them."""
+    canvas = _union(state.canvas, Canvas.around(new.positions, new.frame_shape))
+    slices: Array = copy(state.object)
+    if canvas != state.canvas:
+        rows, columns = canvas.slices(state.canvas)
+        margins = (
+            (rows.start, canvas.shape[0] - rows.stop),
+            (columns.start, canvas.shape[1] - columns.stop),
+        )
+        slices = move(np.pad(to_host(slices), ((0, 0), *margins), mode="edge"), slices)
+    state = replace(
+        state.without_memory(), canvas=canvas, object=slices, judged_for=state.judged_for
+    )
+    added = {
+        "positions": new.positions,
+        "given_positions": new.positions,
+        "gains": np.ones(len(new)),
+    }
+    if state.weights is not None:
+        added["weights"] = np.repeat(state.weights[-1:], len(new), axis=0)
+    for name in PER_FRAME:
+        if (values := getattr(state, name)) is not None:
+            setattr(state, name, np.concatenate([values, added[name]]))
+    return state
+
+
+def _check(model: Any, scan: Any) -> None:
+    if not isinstance(scan, Scan):
+        raise TypeError("partial_fit takes a Scan of the new frames: Scan(frames, positions).")
+    if model.recycle_phase:
+        raise ValueError(
+            "partial_fit cannot keep a phase for every frame. Set recycle_phase=False."
+        )
+    if model.refine_positions:
+        raise ValueError(
+            "partial_fit cannot refine positions at the growing edge of a scan. "
+            "Set refine_positions=False, and refine them in a last fit with warm_start=True."
+        )
+    if model.__sklearn_is_fitted__():
+        fitted = tuple(model._state.probe.shape[1:]), model._state.dc
+        if (scan.frame_shape, scan.dc) != fitted:
+            raise ValueError(
+                f"The new frames have shape {scan.frame_shape} and dc={scan.dc!r}, but the earlier "
+                f"ones had {fitted[0]} and {fitted[1]!r}. Pass the same dc to every Scan."
+            )
+
+
+def add_frames(model: Any, scan: Scan) -> None:
+    _check(model, scan)
+    scan = access.on_canvas(scan, Canvas.around(scan.positions, scan.frame_shape))
+    if model.__sklearn_is_fitted__():
+        state, history = _grown(model._state, scan), model.history_
+    else:
+        work, history = Workload(scan), {key: [] for key in loop.HISTORY_KEYS}
+        state = model._start(work, model._first_probe(work))
+    kept: Kept = getattr(model, "_kept", None) or Kept([], [])
+    rng, first = state.rng(), len(state.positions) - len(scan)
+    chosen, new = kept.choose(state, scan.positions, rng), _as_kept(scan)
+    numbers = np.r_[np.array(kept.numbers, int)[chosen], first + np.arange(len(scan))]
+    frames = np.array([*(kept.frames[i] for i in chosen), *new])
+    valid = np.isfinite(frames)
+    if valid.any() and np.any(frames[valid] > 0):
+        some = Scan(
+            frames,
+            state.given_positions[numbers],
+            valid=None if valid.all() else valid,
+            dc=scan.dc,
+            geometry=state.geometry,
+            saturation=scan.saturation,
+        )
+        state = _refitted(model, state, some, numbers, history)
+    room = max(1, int(model.memory_budget) // (4 * math.prod(scan.frame_shape)))
+    kept.add(new, first, room, rng)
+    model._publish(state, history, False)
+    model._kept = kept
+
+
+def _refitted(
+    model: Any, state: State, some: Scan, numbers: HostArray, history: loop.History
+) -> State:
+    """The state after a few epochs over the frames with these `numbers`."""
+    own = {name: x[numbers] for name in PER_FRAME if (x := getattr(state, name)) is not None}
+    part = replace(state, **own)
+    work = Workload(access.on_canvas(some, state.canvas))
+    with running_on(state.probe), closing(model._engine(work, part)) as engine:
+        solver = model._solver(engine, part)
+        for _ in range(min(model.max_iter, EPOCHS_PER_CALL)):
+            loop.run_epoch(solver, 0, history)
+    whole = {name: getattr(state, name).copy() for name in own}
+    for name, values in whole.items():
+        values[numbers] = getattr(part, name)
+    # More frames are to come, so a scheduled step stays bold.
+    return replace(part.without_memory(), alpha=state.alpha, judged_for=part.judged_for, **whole)

@@ -1,0 +1,70 @@
+"""Merlin's .mib files, in which each frame follows its own text header, and their .hdr."""
+
+import glob
+import re
+from pathlib import Path
+
+from ..files import FileError
+from ..recording import UNKNOWN_ORIENTATION, Joined, Recording, Records, Request
+
+MAGIC = b"MQ1,"
+TYPES = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4"}
+
+
+def _frames(path: Path) -> Records:
+    with path.open("rb") as file:
+        fields = file.read(128).decode("latin-1").split(",")
+    numbers = [int(x) if x.strip().isdecimal() else 0 for x in fields[2:6]]
+    if fields[0] != "MQ1" or len(fields) < 8 or min(numbers) < 1 or numbers[0] < 128:
+        raise FileError(f"{path.name} does not start with a Merlin frame header. Copy it again.")
+    if (kind := fields[6]) not in TYPES:
+        raise FileError(
+            f"its frames are of type {kind!r}. Raw Merlin data are not supported: record with "
+            "RAW mode off, or convert the file, for example with LiberTEM."
+        )
+    header, _, width, height = numbers
+    count = path.stat().st_size // (header + width * height * int(TYPES[kind][2]))
+    if not count:
+        raise FileError(f"{path.name} ends within its first frame: it is truncated. Copy it again.")
+    return Records(path.resolve(), (count, height, width), TYPES[kind], header, magic=MAGIC)
+
+
+def _settings(path: Path) -> dict[str, int]:
+    text = path.read_text("latin-1") if path.is_file() and path.stat().st_size < 2**20 else ""
+    return {
+        name.strip(): int(n) for name, n in re.findall(r"^([^:\n]+):\s*(\d{1,12})\s*$", text, re.M)
+    }
+
+
+def _numbered(header: Path) -> list[Path]:
+    """The files of one scan: the header's name, with a number or without."""
+    if (single := header.with_suffix(".mib")).is_file():
+        return [single]
+    paths = header.parent.glob(f"{glob.escape(header.stem)}*.mib")
+    numbers = {p: p.stem.removeprefix(header.stem).lstrip("_") for p in paths}
+    return sorted((p for p, n in numbers.items() if n.isdecimal()), key=lambda p: int(numbers[p]))
+
+
+def read(request: Request) -> Recording:
+    path = request.path
+    names = (path.stem, path.stem.rstrip("0123456789"), path.stem.rstrip("0123456789").rstrip("_"))
+    header = next((h for n in names if (h := path.with_name(f"{n}.hdr")).is_file()), None)
+    paths = _numbered(header) if header else [path]
+    if path.suffix.lower() != ".hdr" and path not in paths:
+        header, paths = None, [path]
+    if not paths:
+        raise FileError("its .mib file is missing. Put that file beside this one.")
+    numbers = [int(digits[0]) for p in paths if (digits := re.search(r"\d+$", p.stem))]
+    if len(paths) > 1 and numbers[-1] - numbers[0] + 1 != len(paths):
+        raise FileError("a file is missing from its numbered .mib files. Put it beside the others.")
+    recording = Recording(
+        "Merlin", Joined([_frames(p) for p in paths]), caveats=[UNKNOWN_ORIENTATION]
+    )
+    settings = _settings(header) if header else {}
+    total = recording.n_expected = settings.get("Frames in Acquisition (Number)") or None
+    row = settings.get("Frames per Trigger (Number)", 0)
+    if settings.get("ScanY") and settings.get("ScanX"):
+        recording.grid = settings["ScanY"], settings["ScanX"]
+    elif total and 1 < row < total and total % row == 0:
+        recording.grid = total // row, row
+    return recording

@@ -1,0 +1,82 @@
+"""What the user passes to `load_scan` beside the file: arrays, tables and lengths."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import HostArray, to_host
+from ..probes import electron_wavelength
+from ..scan.checks import as_numeric
+from . import formats
+from .files import FileError, reading
+from .recording import as_pairs, as_probe
+from .results import is_result, load_result
+from .table import Table, read_tables, tables_of_text
+from .units import PIXELS, photon_wavelength
+
+
+def _array(name: str, value: Any) -> HostArray:
+    if not isinstance(value, str | os.PathLike):
+        return to_host(as_numeric(name, value))
+    import tifffile
+
+    from .formats.numpy_files import map_npy
+
+    if name == "probe" and is_result(Path(value)):
+        return load_result(value).probe_
+    with reading(path := Path(value)):
+        if (kind := formats.container(path)) not in ("npy", "tiff"):
+            others = {"probe": ", a result", "positions": ", a table, a result"}.get(name, "")
+            raise FileError(f"{name} must be a .npy{others} or TIFF file.")
+        return np.array(map_npy(path)) if kind == "npy" else tifffile.imread(path)
+
+
+def tables(value: Any, columns: Any) -> list[Table]:
+    """The positions. A file of several scans gives a table for each."""
+    if hasattr(value, "columns") and hasattr(value, "to_csv"):
+        named = not all(isinstance(name, int) for name in value.columns)
+        try:
+            return tables_of_text(value.to_csv(index=False, header=named), "The DataFrame", columns)
+        except FileError as error:
+            raise ValueError(f"positions is a DataFrame, and {error}") from None
+    if isinstance(value, str | os.PathLike):
+        if is_result(path := Path(value)):
+            return [Table(load_result(path).positions_, PIXELS, [], is_prepared=True)]
+        with reading(path):
+            if formats.container(path) in (None, "xlsx"):
+                return read_tables(path, columns)
+    if columns is not None:
+        raise ValueError("position_columns names the columns of a table. Pass one as positions.")
+    if value is None:
+        return []
+    values = _array("positions", value)
+    return [Table(as_pairs("positions", values), None, [], is_raster=values.ndim == 3)]
+
+
+def _wavelength(
+    wavelength: float | None, energy: float | None, voltage: float | None
+) -> float | None:
+    if sum(value is not None for value in (wavelength, energy, voltage)) > 1:
+        raise ValueError("Pass only one of wavelength, energy and voltage.")
+    if energy is not None and not energy > 0:
+        raise ValueError(f"energy must be positive, in eV; got {energy!r}.")
+    if voltage is not None:
+        return electron_wavelength(voltage)
+    return wavelength if energy is None else photon_wavelength(energy, "eV")
+
+
+def overrides(options: Mapping[str, Any]) -> dict[str, Any]:
+    """What takes the place of a recording's own fields."""
+    names = ("distance", "detector_pixel", "pixel_size", "near_field", "focus_distance", "dc")
+    found = {name: options[name] for name in names}
+    found["wavelength"] = _wavelength(*(options[n] for n in ("wavelength", "energy", "voltage")))
+    for name in ("probe", "dark", "valid"):
+        found[name] = None if options[name] is None else _array(name, options[name])
+    if found["probe"] is not None:
+        found["probe"] = as_probe(found["probe"])
+    if found["dark"] is not None and found["dark"].ndim == 3:
+        found["dark"] = found["dark"].mean(axis=0)
+    return {name: value for name, value in found.items() if value is not None}

@@ -1,0 +1,20 @@
+"""The gate, which keeps a frame's coarse correction to the pixels that it lights best.
+
+A coarse correction is constant over a bin, so it also moves pixels that the frame hardly lights
+and that its neighbours determine. Frame k's gate at pixel r is ``s_k(r) / max_j s_j(r)``, where
+s is the smoothed light.
+"""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from ..arrays import HostArray
+
+SMOOTHING = 3.0  # pixels: enough to even out speckle
+FLOOR = 1e-12  # of the peak: where no frame has light, all count alike
+
+
+def smoothed_spot(light: HostArray) -> HostArray:
+    """s, with a peak of about 1."""
+    spot = gaussian_filter(light, SMOOTHING)
+    return np.ascontiguousarray(spot / (spot.max() or 1) + FLOOR, dtype=light.dtype)

@@ -1,0 +1,113 @@
+"""From the source and the options to a scan, as the user describes it."""
+
+import logging
+import os
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from .. import probes
+from ..arrays import Array, HostArray
+from ..io import load_result, load_scan
+from ..scan import Scan
+from .options import Options
+
+log = logging.getLogger("magpie_est")
+LIBRARIES = {"cuda": "cupy", "torch": "torch", "jax": "jax"}
+
+
+def mover(device: str, comm: Any = None) -> Callable[[HostArray], Array]:
+    """The function that puts an array on `device`."""
+    kind, _, which = device.partition(":")
+    if device == "cpu":
+        return np.asarray
+    if kind not in LIBRARIES or (kind == "cuda" and which and not which.isdecimal()):
+        raise ValueError(
+            f"--device must be cpu, cuda, cuda:N, jax, jax:DEVICE or torch:DEVICE; got {device!r}."
+        )
+    try:
+        library = import_module(LIBRARIES[kind])
+    except ImportError:
+        raise ImportError(
+            f"--device {device} needs {LIBRARIES[kind]}. Install it, or use --device cpu."
+        ) from None
+    if kind == "torch":
+        return lambda x: library.asarray(np.array(x), device=which or "cpu")
+    rank = 0
+    if comm is not None:
+        from ..engines.mpi import rank_in_node
+
+        rank = rank_in_node(comm)
+    if kind == "jax":
+        platform, _, number = which.partition(":")
+        try:
+            devices = library.devices(platform or None)
+            chosen = devices[int(number) if number else rank % len(devices)]
+        except (RuntimeError, ValueError, IndexError):
+            have = ", ".join(f"jax:{d.platform}:{d.id}" for d in library.devices())
+            raise ValueError(f"JAX has no device {which!r}. Choose from {have}.") from None
+        return lambda x: library.device_put(x, chosen)
+    gpu = library.cuda.Device(int(which) if which else rank % library.cuda.runtime.getDeviceCount())
+
+    def to_gpu(x: HostArray) -> Array:
+        with gpu:
+            return library.asarray(x)
+
+    return to_gpu
+
+
+def _model_probe(scan: Scan, options: Options) -> HostArray | None:
+    if options.zone_plate is None and options.convergence is None:
+        if options.defocus is not None:
+            raise ValueError("--defocus goes with --zone-plate or --convergence. Add one.")
+        return None
+    given = (options.zone_plate, options.convergence, options.loading.get("probe"))
+    if sum(x is not None for x in given) > 1:
+        raise ValueError("Use only one of --probe, --zone-plate and --convergence.")
+    if not (scan.geometry and scan.geometry.wavelength and scan.geometry.pixel_size):
+        raise ValueError("A model probe needs wavelength (or energy, or voltage) and pixel_size.")
+    optics: dict[str, Any] = {
+        "pixel_size": scan.geometry.pixel_size,
+        "wavelength": scan.geometry.wavelength,
+        "defocus": options.defocus or 0.0,
+    }
+    if options.convergence is not None:
+        return probes.electron_probe(scan.frame_shape, convergence=options.convergence, **optics)
+    names = ("diameter", "outer_zone_width", "beamstop")
+    lengths = dict(zip(names, options.zone_plate, strict=True))
+    return probes.zone_plate(scan.frame_shape, **lengths, **optics)
+
+
+def as_model(result: Any) -> Any:
+    return load_result(result) if isinstance(result, str | os.PathLike) else result
+
+
+def open_scan(source: Any, options: Options) -> Scan:
+    if isinstance(source, Scan):
+        probe = options.loading.get("probe")
+        scan = source if probe is None else source.with_probe(probe)
+    elif isinstance(source, str | os.PathLike):
+        loading: dict[str, Any] = {"lazy": options.comm is not None or "auto"}
+        scan = load_scan(source, **(loading | options.loading))
+        log.info(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {source}")
+        if scan.probe is not None:  # counts need no more than single precision, which is faster
+            scan = scan.with_probe(scan.probe.astype(np.complex64))
+    else:
+        raise TypeError(
+            f"source must be a path or a Scan; got {type(source).__name__}. "
+            "For arrays, pass Scan(frames, positions)."
+        )
+    return with_model_probe(scan, options)
+
+
+def with_model_probe(scan: Scan, options: Options) -> Scan:
+    if (probe := _model_probe(scan, options)) is not None:
+        scan = scan.with_probe(probe)
+    has_none = scan.probe is None and options.start is None and options.resume is None
+    if not options.parameters["refine_probe"] and (probe is not None or has_none):
+        raise ValueError(
+            "A guessed probe must be refined. Leave out --no-refine-probe, or use --probe."
+        )
+    return scan

@@ -1,0 +1,56 @@
+"""What `reconstruct` says of its image."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .arrays import HostArray
+
+__all__ = ["ImageWarning", "Report"]
+
+TRUSTWORTHY, DOUBTFUL, FAILED, UNFINISHED = "trustworthy", "doubtful", "failed", "unfinished"
+
+
+class ImageWarning(UserWarning):
+    """The verdict on an image is doubtful or failed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Whether an image can be trusted, why, and what was done to get it. Print it to read it.
+
+    Attributes
+    ----------
+    verdict : {"trustworthy", "doubtful", "failed", "unfinished"}
+        The last is that of a checkpoint.
+    evidence, corrections, advice : tuple of str
+        Sentences on what the verdict rests on, what was corrected, and what to try next.
+    figures : dict
+        The numbers behind the evidence, and those of the corrections.
+    frames_left_out : int ndarray of shape (n,)
+        The frames that were set aside, by their numbers in the file.
+    pixels_left_out : int ndarray of shape (n, 2)
+        The (row, column) in the file's frames of each pixel that was found faulty.
+    """
+
+    verdict: str = UNFINISHED
+    evidence: tuple[str, ...] = ()
+    corrections: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
+    figures: dict[str, Any] = field(default_factory=dict)
+    frames_left_out: HostArray = field(default_factory=lambda: np.zeros(0, np.int64))
+    pixels_left_out: HostArray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+
+    def lines(self) -> list[tuple[str, str]]:
+        """Each sentence with its label."""
+        labelled = (
+            ("Evidence", self.evidence),
+            ("Corrected", self.corrections),
+            ("Try", self.advice),
+        )
+        rest = [(label, sentence) for label, sentences in labelled for sentence in sentences]
+        return [("Verdict", self.verdict), *rest]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{label + ':':11}{sentence}" for label, sentence in self.lines())

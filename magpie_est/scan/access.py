@@ -1,0 +1,117 @@
+"""What the other packages need of a `Scan`, and users do not."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, HostArray, is_foreign, move, to_host
+from .canvas import Canvas
+from .lazy import LazyFrames
+from .scan import Scan
+from .statistics import Statistics
+
+
+def canvas(scan: Scan) -> Canvas:
+    return scan._canvas
+
+
+def statistics(scan: Scan) -> Statistics:
+    """From one pass over the frames, which is made once."""
+    return scan._statistics
+
+
+def is_lazy(scan: Scan) -> bool:
+    return isinstance(scan.frames, LazyFrames)
+
+
+def is_near_field(scan: Scan) -> bool:
+    return scan.geometry is not None and scan.geometry.near_field
+
+
+def is_centered(scan: Scan) -> bool:
+    """Whether frames differ from the model's layout by an fftshift."""
+    return scan.dc == "center" and not is_near_field(scan)
+
+
+def to_model_layout(scan: Scan, frames: HostArray) -> HostArray:
+    return np.fft.ifftshift(frames, axes=(-2, -1)) if is_centered(scan) else frames
+
+
+def to_stored_layout(scan: Scan, frames: HostArray) -> HostArray:
+    return np.fft.fftshift(frames, axes=(-2, -1)) if is_centered(scan) else frames
+
+
+def read(
+    scan: Scan, indices: HostArray, *, double: bool = False
+) -> Iterator[tuple[Array, Array | None]]:
+    """Floating-point counts and their mask (None for all valid), a few frames at a time."""
+    return scan._read(indices, double=double)
+
+
+def changed(scan: Scan, **attributes: Any) -> Scan:
+    """The same scan with other attributes, unchecked. The frames are shared."""
+    scan = copy.copy(scan)
+    if {"frames", "valid", "set_aside"} & set(attributes):
+        vars(scan).pop("_statistics", None)
+    vars(scan).update(attributes)
+    return scan
+
+
+def on_canvas(scan: Scan, part: Canvas) -> Scan:
+    return changed(scan, _canvas=part)
+
+
+def masked(scan: Scan, keep: HostArray) -> Scan:
+    """The same scan, valid only where `keep` is true as well."""
+    if isinstance(scan.valid, LazyFrames):
+        return changed(scan, valid=scan.valid.then(lambda valid, _: ((valid != 0) & keep, None)))
+    keep = keep if is_lazy(scan) else move(keep, scan.frames)
+    return changed(scan, valid=keep if scan.valid is None else keep & scan.valid)
+
+
+def without_frames(scan: Scan, indices: HostArray) -> Scan:
+    """The same scan, in which these frames keep their places but constrain nothing."""
+    set_aside = scan.set_aside.copy()
+    set_aside[indices] = True
+    return changed(scan, set_aside=set_aside)
+
+
+def patch(scan: Scan, indices: HostArray) -> Scan:
+    """Some frames, in memory and on their own bounding box."""
+    some = scan[indices]
+    some._canvas, some._warned = Canvas.around(some.positions, scan.frame_shape), True
+    if is_lazy(some):
+        pieces = list(read(some, np.arange(len(some))))
+        some.frames, some.valid = np.concatenate([counts for counts, _ in pieces]), None
+        if any(valid is not None for _, valid in pieces):
+            masks = [np.broadcast_to(True if v is None else v, c.shape) for c, v in pieces]
+            some.valid = np.concatenate(masks)
+    return some
+
+
+def middle_frames(scan: Scan, count: int) -> HostArray:
+    """The usable frames nearest the middle. Unlike a random choice, they keep their overlap."""
+    usable = np.flatnonzero(~scan.set_aside)
+    offsets = scan.positions[usable] - np.median(scan.positions[usable], axis=0)
+    return np.sort(usable[np.argsort(np.abs(offsets).max(axis=1), kind="stable")[:count]])
+
+
+def with_file_pixels(scan: Scan, places: HostArray) -> Scan:
+    """`places` has the axes (row, column, pixels in its bin, 2)."""
+    return changed(scan, _file_pixels=places)
+
+
+def file_pixels(scan: Scan, mask: HostArray) -> HostArray:
+    """The (row, column) in the file's frames of the pixels that `mask` marks."""
+    places = scan._file_pixels
+    return np.argwhere(mask) if places is None else places[mask].reshape(-1, 2).astype(np.int64)
+
+
+def on_host(scan: Scan) -> Scan:
+    """The same scan in NumPy arrays, with its probe in single precision."""
+    arrays = {name: getattr(scan, name) for name in ("frames", "valid")}
+    arrays = {name: to_host(x) for name, x in arrays.items() if is_foreign(x)}
+    probe = None if scan.probe is None else to_host(scan.probe).astype(np.complex64)
+    return changed(scan, probe=probe, **arrays)

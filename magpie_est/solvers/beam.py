@@ -1,0 +1,69 @@
+"""What differs from frame to frame about the beam: its gain, and the weights of its variations."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import HostArray, move, namespace, to_host
+from ..engines import Outcome
+from ..physics.gains import best_change
+from ..physics.probe_refinement import with_modes
+from ..state import State
+
+NEIGHBOURS = 8
+LEAST_GAIN = 1e-4
+FIRST_VARIATION_EPOCH = 3  # until then the frames' errors are those of the object
+WEIGHT_STEP = 1.5
+
+
+def local_median(values: HostArray, positions: HostArray, usable: HostArray) -> HostArray:
+    """For each frame, the median over the `usable` frames nearest to it."""
+    ranks = list(range(1, min(NEIGHBOURS + 1, usable.sum()) + 1))
+    nearest = KDTree(positions[usable]).query(positions, k=ranks)[1]
+    return np.median(values[usable][nearest], axis=1)
+
+
+def first_gains(totals: HostArray, positions: HostArray, flux: HostArray | None) -> HostArray:
+    """The monitor, or else each frame's counts over its neighbours', which are absorbed alike."""
+    if flux is None:
+        gains = totals / local_median(totals, positions, totals > 0)
+    else:
+        gains = flux / np.median(flux[flux > 0])
+    return np.where(totals > 0, np.maximum(gains, LEAST_GAIN), 1.0)
+
+
+def move_gains(state: State, outcome: Outcome, step: float) -> None:
+    assert state.gains is not None
+    seen = outcome.gain_curvature > 0
+    change = np.log(best_change(outcome.gain_pull, outcome.gain_curvature))
+    logs = np.log(state.gains) + step * change
+    logs -= np.median(logs[seen])  # a factor that all frames share is the probe's or the object's
+    state.gains = np.where(seen, np.maximum(np.exp(logs), LEAST_GAIN), 1.0)
+
+
+def set_variations(state: State, count: int) -> None:
+    """Start `count` variations, unless there are that many."""
+    if count == (0 if state.variations is None else state.variations.shape[0]):
+        return
+    state.variations = state.weights = None
+    if count:
+        state.variations = 0.1 * with_modes(state.probe[:1, ...], count + 1)[1:, ...]
+        state.weights = np.zeros((len(state.positions), count), complex)
+
+
+def move_weights(state: State, outcome: Outcome, transmission: float, step: float) -> None:
+    """Step the weights, and make them orthonormal: the variations carry the size."""
+    assert state.weights is not None and state.variations is not None
+    if state.epoch < FIRST_VARIATION_EPOCH:
+        return
+    xp, shape = namespace(state.variations), state.variations.shape
+    flat = xp.reshape(state.variations, (shape[0], -1))
+    gram = to_host(xp.conj(flat) @ flat.T).astype(complex) * transmission
+    gram += 1e-3 * np.trace(gram).real * np.eye(len(gram))
+    weights = state.weights + WEIGHT_STEP * step * np.linalg.solve(gram, outcome.weight_pulls.T).T
+    weights -= weights.mean(axis=0)  # what all frames share is the probe's own
+    if not np.isfinite(weights).all() or not weights.any():
+        return
+    left, sizes, right = np.linalg.svd(weights / np.sqrt(len(weights)), full_matrices=False)
+    if len(sizes) == shape[0]:
+        state.weights = left * np.sqrt(len(weights))
+        state.variations = xp.reshape(move(sizes[:, None] * right, flat, flat.dtype) @ flat, shape)

@@ -1,0 +1,69 @@
+"""Moving the positions between epochs: first all together, then each by itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..engines import Engine, Outcome
+from ..physics.position_refinement import MAX_MOVE, position_moves
+from ..state import State
+
+FIRST_EPOCH = 2  # an object with no features yet says nothing about positions
+FIRST_OWN_EPOCH = 5
+DRIFT_DEGREE = 3
+LARGE_MOVE = 1.25  # pixels rms
+SEARCH_EVERY, LAST_SEARCH = 3, 100  # epochs
+CANDIDATES, LEAST_REACH = 24, 3.0
+HOME_ADVANTAGE = 1.3  # a frame has printed itself on the object where it is
+# The object follows a smooth distortion almost wholly, so the frames show little of it.
+SMOOTH_GAIN = 4.0
+
+
+def smooth_part(positions: HostArray, moves: HostArray, weights: HostArray) -> HostArray:
+    """The affine map plus slow drift in time that best explains `moves`."""
+    centred = positions - positions.mean(axis=0)
+    time = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(moves)), DRIFT_DEGREE)
+    basis, root = np.hstack([centred / (centred.std() or 1), time]), np.sqrt(weights)[:, None]
+    return basis @ np.linalg.lstsq(root * basis, root * moves, rcond=1e-2)[0]
+
+
+def search_moves(state: State, engine: Engine) -> HostArray:
+    """For each frame, a jump to the best of some places around its given one, or none.
+
+    A gradient sees no further than the sample's features are wide.
+    """
+    back = state.given_positions - state.positions
+    offsets = state.rng().normal(0, max(1.3 * _moved(state), LEAST_REACH), (CANDIDATES, 1, 2))
+    jumps = np.concatenate([np.zeros((1, *back.shape)), back + offsets])
+    misfits = np.array(
+        [engine.evaluate(replace(state, positions=state.positions + x)).misfits for x in jumps]
+    )
+    misfits[0] *= HOME_ADVANTAGE
+    return jumps[misfits.argmin(axis=0), np.arange(len(back))]
+
+
+def _moved(state: State) -> float:
+    return float(np.sqrt(np.mean((state.positions - state.given_positions) ** 2)))
+
+
+def _is_time_to_search(state: State, step: float) -> bool:
+    is_due = step == 1 and state.epoch % SEARCH_EVERY == 0 and state.epoch < LAST_SEARCH
+    return is_due and _moved(state) > LARGE_MOVE
+
+
+def move_positions(state: State, outcome: Outcome, step: float, engine: Engine) -> None:
+    if state.epoch < FIRST_EPOCH:
+        return
+    curvature = outcome.position_curvature
+    own = np.nan_to_num(position_moves(outcome.position_pull, curvature, float(curvature.mean())))
+    weights = np.nan_to_num(curvature.sum(axis=1) / curvature.sum()) * (outcome.misfits > 0)
+    smooth = smooth_part(state.positions, own, weights)
+    moves = np.clip(SMOOTH_GAIN * smooth, -2 * MAX_MOVE, 2 * MAX_MOVE)
+    if state.epoch >= FIRST_OWN_EPOCH:
+        moves += own - smooth
+        if _is_time_to_search(state, step):
+            jumps = search_moves(state, engine)
+            moves = np.where(jumps.any(axis=1, keepdims=True), jumps, moves)
+    # Moving every window alike only moves the object, so the mean position stays.
+    state.positions = state.positions + step * (moves - moves.mean(axis=0))

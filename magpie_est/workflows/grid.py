@@ -1,0 +1,85 @@
+"""The grid that a regular raster leaves in the image.
+
+Whatever has the raster's period can move between the object and the probe, and no frame changes.
+"""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from ..arrays import HostArray, move, to_host
+from ..state import State
+
+REGULAR = 0.05  # pixels rms, off the lattice
+MIN_CELLS = 25
+MAX_SIDE = 1024  # pixels of the image that are looked at
+STRONG = 9.0  # times the power of the frequencies around
+
+
+def lattice(positions: HostArray) -> HostArray | None:
+    """The two steps of a regular raster, as rows; None for any other scan."""
+    if len(np.unique(positions, axis=0)) < MIN_CELLS:
+        return None
+    middle = positions[np.argmin(np.abs(positions - positions.mean(axis=0)).sum(axis=1))]
+    near = positions[KDTree(positions).query(middle, k=MIN_CELLS)[1]] - middle
+    first, *others = (x for x in near if x.any())
+    second = next((x for x in others if abs(np.linalg.det([first, x])) > 0.3 * first @ first), None)
+    if second is None:
+        return None
+    cells = np.rint(np.linalg.solve(np.array([first, second]).T, (positions - middle).T).T)
+    steps = np.linalg.lstsq(cells, positions - middle)[0]
+    return steps if np.std(cells @ steps - (positions - middle)) < REGULAR else None
+
+
+def _waves(frequencies: HostArray, start: float, size: int) -> HostArray:
+    return np.exp(2j * np.pi * np.outer(frequencies, start + np.arange(size)))
+
+
+def without_grid(state: State) -> State | None:
+    """The same model, with the grid moved to the probe. None if there is no grid to see."""
+    if (steps := lattice(state.positions)) is None:
+        return None
+    window, origin = np.array(state.probe.shape[1:]), np.array(state.canvas.origin)
+    low, high = (f(state.positions, axis=0) + window / 2 - origin for f in (np.min, np.max))
+    low = np.maximum(low, (low + high - MAX_SIDE) / 2).astype(int)
+    high = np.minimum(high, low + MAX_SIDE).astype(int)
+    period = float(np.linalg.norm(steps, axis=1).max())
+    if (high - low).min() < 4 * period or period > 64:
+        return None
+    image = to_host(state.image[low[0] : high[0], low[1] : high[1]]).astype(complex)
+    smooth = ndimage.gaussian_filter(image, period / 2)
+    detail = (
+        (image - smooth) * smooth.conj() / (np.abs(smooth) ** 2 + 0.1 * np.mean(abs(smooth) ** 2))
+    )
+    taper = np.outer(*map(np.hanning, image.shape))
+
+    orders = np.indices((2 * int(period) + 1,) * 2).reshape(2, -1).T - int(period)
+    frequencies = orders @ np.linalg.inv(steps).T
+    frequencies = frequencies[
+        orders.any(axis=1) & ((frequencies >= -0.5) & (frequencies < 0.499)).all(axis=1)
+    ]
+
+    def amplitudes(f: HostArray) -> HostArray:
+        rows, columns = (_waves(-f[:, i], low[i], image.shape[i]) for i in (0, 1))
+        return np.sum(rows @ (taper * detail) * columns, axis=1) / taper.sum()
+
+    offsets = [(i, j) for i in (-2.5, 0, 2.5) for j in (-2.5, 0, 2.5) if i or j] / (high - low)
+    around = np.mean([np.abs(amplitudes(frequencies + x)) ** 2 for x in offsets], axis=0)
+    found = amplitudes(frequencies)
+    strong = np.abs(found) ** 2 > STRONG * around
+    # A crystal that the raster happens to match has far more power there than an artefact.
+    share = np.sum(np.abs(found[strong]) ** 2) / np.average(np.abs(detail) ** 2, weights=taper)
+    if strong.sum() < 2 or not 1e-3 < share < 0.5:
+        return None
+
+    def pattern(start: HostArray, shape: tuple[int, ...]) -> HostArray:
+        rows, columns = (_waves(frequencies[strong, i], start[i], shape[i]) for i in (0, 1))
+        return (rows.T * found[strong]) @ columns
+
+    state, n_slices = state.copy(), state.object.shape[0]
+    on_object = np.exp(-pattern(np.zeros(2), state.canvas.shape) / n_slices)
+    on_probe = np.exp(pattern(state.positions[0] - origin, tuple(window)))
+    state.object = state.object * move(on_object, state.object, state.object.dtype)
+    state.basis = state.basis * move(on_probe, state.probe, state.probe.dtype)
+    state.previous = state.previous_probe = state.glimpses = None
+    return state

@@ -1,0 +1,101 @@
+"""From the evidence to a plain word on whether the image can be trusted."""
+
+from typing import NamedTuple
+
+from ..arrays import HostArray
+from ..report import DOUBTFUL, FAILED, TRUSTWORTHY, Report
+from ..scan import Scan, access
+from ..state import State
+from . import evidence
+from .survey import patch_frames
+
+# Each pair is where doubt begins, and where failure does.
+UNEXPLAINED = 0.3, 0.5  # of the signal. Sound measured scans leave up to a quarter.
+HALF_SCAN_ERROR = 0.09, 0.35  # fine detail, then coarse. The true error is up to three times it.
+NEAR_FIELD_ERROR = 0.25  # there the halves show the whole of the error
+POOR_FRAMES = 0.1
+LEAST_OVERLAP = 1.5
+NOISY = 0.6  # of the mean frame's misfit: above it, the signal is too uncertain to divide by
+WORTH_A_LOOK = 0.012  # unexplained
+RICHER = 0.55  # of what is unexplained, left by a model with more physics
+STATIC = 0.3
+
+GEOMETRY = (
+    "Check the positions and their unit, the pixel size, and near or far field. "
+    "Then try refine_positions or n_probe_modes."
+)
+MORE_PHYSICS = {
+    "n_slices": ("two slices", "The sample seems thick: set n_slices and slice_spacing."),
+    "n_probe_variations": ("a varying probe", "The beam seems to vary: set n_probe_variations=2."),
+}
+
+
+class Objection(NamedTuple):
+    verdict: str
+    advice: str
+    evidence: str = ""  # beyond what every report says
+
+
+def _objections(
+    figures: dict[str, float], trouble: str | None, near_field: bool
+) -> list[Objection]:
+    found, unexplained = [], figures["unexplained"]
+    is_noisy = figures["shot_noise"] > NOISY * figures["mean_frame_misfit"]
+    for name, (model, advice) in MORE_PHYSICS.items():
+        if (left := figures.get(f"left_with_{name}", 1)) < RICHER:
+            sentence = f"A trial with {model} explains {1 - left:.0%} of the rest."
+            found.append(Objection(DOUBTFUL, advice, sentence))
+    # Where half as much is unexplained, it must not also reach into the image.
+    shows = figures["half_scan_error"] > 0.6 * HALF_SCAN_ERROR[0] and not near_field
+    doubt = UNEXPLAINED[0] / (2 if shows else 1)
+    if unexplained > doubt and not is_noisy:
+        found.append(Objection(FAILED if unexplained > UNEXPLAINED[1] else DOUBTFUL, GEOMETRY))
+    if figures["static_share"] > STATIC and unexplained > 3 * WORTH_A_LOOK:
+        sentence = f"{figures['static_share']:.0%} of the misfit is the same in every frame."
+        advice = "Check the detector's mask, dark frame and flat field, and refine the probe."
+        found.append(Objection(DOUBTFUL, advice, sentence))
+    if figures["poor_frames"] > POOR_FRAMES:
+        sentence = f"{figures['poor_frames']:.0%} of the frames fit far worse than the others."
+        advice = "Check that frames and positions are in step, and that the sample held still."
+        found.append(Objection(DOUBTFUL, advice, sentence))
+    if figures["overlap"] < LEAST_OVERLAP:
+        sentence = f"A pixel is lit by only {figures['overlap']:.1f} frames."
+        found.append(Objection(DOUBTFUL, "Scan with a smaller step or a wider beam.", sentence))
+    if (coarse := figures["coarse_half_scan_error"]) > HALF_SCAN_ERROR[1]:
+        found.append(Objection(FAILED, GEOMETRY, f"Even blurred, they differ by {coarse:.0%}."))
+    elif figures["half_scan_error"] > (NEAR_FIELD_ERROR if near_field else HALF_SCAN_ERROR[0]):
+        sentence = f"Blurred by {evidence.COARSE:g} pixels, they differ by {coarse:.0%}."
+        advice = "Trust the larger features only. Finer ones need more dose or more overlap."
+        found.append(Objection(DOUBTFUL, advice, sentence))
+    if trouble:
+        found.append(
+            Objection(DOUBTFUL, "Allow more epochs, or leave alpha and tol automatic.", trouble)
+        )
+    return found
+
+
+def judge(
+    state: State, scan: Scan, misfits: HostArray, totals: HostArray, trouble: str | None
+) -> Report:
+    """`misfits` and `totals` are per frame, and `trouble` is what the fit said of itself."""
+    figures = evidence.residual_figures(state, scan, misfits, totals)
+    patch, part = evidence.part_of(state, scan, patch_frames(scan))
+    fine, coarse = evidence.half_scan_errors(part, patch)
+    figures |= {"half_scan_error": fine, "coarse_half_scan_error": coarse}
+    figures["overlap"] = evidence.overlap(state)
+    if figures["unexplained"] > WORTH_A_LOOK and figures["misfit"] > 1.3 * figures["shot_noise"]:
+        left = evidence.richer_models(part, patch, figures["shot_noise"])
+        figures |= {f"left_with_{name}": share for name, share in left.items()}
+    objections = _objections(figures, trouble, access.is_near_field(scan))
+    verdicts = {objection.verdict for objection in objections}
+    always = (
+        f"The model leaves {min(figures['unexplained'], 1):.0%} of the signal unexplained "
+        f"(misfit {figures['misfit']:.3g}, shot noise {figures['shot_noise']:.3g}).",
+        f"Images from two halves of the data differ by {fine:.0%} of the contrast.",
+    )
+    return Report(
+        verdict=FAILED if FAILED in verdicts else DOUBTFUL if verdicts else TRUSTWORTHY,
+        evidence=(*always, *(x.evidence for x in objections if x.evidence)),
+        advice=tuple(dict.fromkeys(x.advice for x in objections)),
+        figures=figures,
+    )
