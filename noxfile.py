@@ -31,7 +31,7 @@ def types(session: nox.Session) -> None:
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the tests on NumPy and array-api-strict, with MPI, Dask, Zarr and FFTW."""
+    """Run the tests on NumPy and array-api-strict, with MPI, Dask, Zarr and JAX."""
     session.install("-e", ".", *groups("test", "optional"))
     session.run(*PYTEST, "-m", "not slow", *session.posargs, env=ONE_THREAD)
 
@@ -39,7 +39,7 @@ def tests(session: nox.Session) -> None:
 @nox.session
 def slow(session: nox.Session) -> None:
     """Run the long reconstructions of the public data, and print their figures."""
-    session.install("-e", ".", *groups("test"))
+    session.install("-e", ".", *groups("test", "optional"))
     session.run(*PYTEST, "-m", "slow", "-rPfEs", *session.posargs, env=ONE_THREAD)
 
 
@@ -65,6 +65,21 @@ def torch(session: nox.Session) -> None:
     """Run the array-API tests on PyTorch, on the CPU."""
     session.install("-e", ".", "torch==2.13.0", *groups("test"))
     session.run(*PYTEST, "-k", "torch", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def jax(session: nox.Session) -> None:
+    """Run the array-API tests on JAX, on the CPU."""
+    session.install("-e", ".[jax]", *groups("test"))
+    session.run(*PYTEST, "-k", "jax", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
+def writers(session: nox.Session) -> None:
+    """Load what other programs write. Some are under the GPL, and stay in this environment."""
+    programs = "abtem", "emdfile", "hdf5storage", "rosettasciio"
+    session.install("-e", ".[zarr]", *programs, *groups("test"))
+    session.run("pytest", "tests/io/test_own_writers.py", *session.posargs, env=ONE_THREAD)
 
 
 @nox.session

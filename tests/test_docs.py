@@ -28,7 +28,7 @@ def examples(page):
 
 
 def lay_out_a_readers_files(folder):
-    """Writes the files that the manual supposes, and returns the arrays that it supposes."""
+    """Writes the files that the manual supposes."""
     scan, _ = small_scan((32, 32), (6, 7), noise=1)
     frames, (y, x) = np.fft.fftshift(scan.frames, (1, 2)), scan.positions.T * 20e-9
     np.savez("scan.npz", data=frames, positions=scan.positions, probe=scan.probe)
@@ -51,13 +51,13 @@ def lay_out_a_readers_files(folder):
             **{f"{writers.D}/{axis}_pixel_size": pitch for axis in "xy"},
         }
         writers.hdf5(folder / f"{name}.cxi", items)
-    return {"frames": frames, "data": frames[:36], "positions": scan.positions, "probe": scan.probe}
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = lay_out_a_readers_files(tmp_path)
+    lay_out_a_readers_files(tmp_path)
+    names = {}
     for example in examples(page):
         if isinstance(example, list):
             assert main(example) == 0, example
@@ -80,7 +80,9 @@ def test_every_statement_of_the_paper_maps_to_its_test():
             for name in re.findall(r"def (test_\w+)", (ROOT / "tests" / file).read_text())
         }
 
-    properties = defined("multigrid/test_lemmas.py", "solvers/test_propositions.py")
+    properties = defined(
+        "multigrid/test_lemmas.py", "solvers/test_propositions.py", "solvers/test_gate.py"
+    )
     assert properties <= named <= properties | defined("physics/test_operators.py")
 
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 from magpie_est import MAGPIE, Scan, load_scan, probes
 
 FILE = Path(os.environ.get("MAGPIE_CRYSTAL", "crystal.npz"))  # from ../simulate_crystal.py
-THICKNESS, N_SLICES, EPOCHS = 26 * 3.905e-10, 8, 60
+THICKNESS, N_SLICES, EPOCHS = 26 * 3.905e-10, 8, 16
 INSIDE = np.s_[52:92, 52:92]  # where the beam's centre went
 
 
@@ -62,7 +62,7 @@ def theirs(
     stacks = []
     gaps = [THICKNESS / n_slices] * (n_slices - 1)
     keep = lambda slices, _: stacks.append(slices.copy()) or 0  # noqa: E731
-    clock, _ = peers.trace("ptychi", scan, epochs, keep, gaps=gaps, **settings)
+    clock, _ = peers.trace("PtyLab", scan, epochs, keep, gaps=gaps, **settings)
     return list(zip(clock, stacks, strict=True))
 
 
@@ -87,12 +87,13 @@ def crystal(output: Path) -> list[str]:
         "Our rPIE": partial(ours, scan, N_SLICES, levels=0),
         "MAGPIE, one slice": partial(ours, load(1), 1),
     }
-    if peers.installed("ptychi"):
-        runs["Pty-Chi LSQML"] = partial(theirs, scan, N_SLICES, engine="LSQML", batch=16)
-        runs["Pty-Chi rPIE"] = partial(theirs, scan, N_SLICES, engine="rPIE", batch=16, alpha=0.1)
-    rivals, errors, last = [name for name in runs if "Pty-Chi" in name], {}, {}
+    if peers.installed("PtyLab"):
+        runs["PtyLab e3PIE"] = partial(
+            theirs, scan, N_SLICES, engine="e3PIE", betaProbe=0, betaObject=0.25
+        )
+    rivals, errors, last = [name for name in runs if "PtyLab" in name], {}, {}
     for name, run in runs.items():
-        images = [projected(slices) for _, slices in run(EPOCHS // 4 if name in rivals else EPOCHS)]
+        images = [projected(slices) for _, slices in run(EPOCHS // 2 if name in rivals else EPOCHS)]
         errors[name] = np.array([np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in images])
         last[name] = images[-1]
     draw(

@@ -37,6 +37,7 @@ def ptylab(
     after_epoch: Callable,
     engine: str,
     blind: bool = False,
+    gaps: Sequence[float] = (),
     **settings: Any,
 ) -> None:
     import PtyLab
@@ -45,8 +46,12 @@ def ptylab(
     canvas = max(height, width)
     data = PtyLab.ExperimentalData(None, "CPM")
     # These lengths make the object's pixel 1, so that the encoder is in pixels from the middle.
+    wavelength = scan.geometry.wavelength / scan.geometry.pixel_size[0] if gaps else 1.0
     vars(data).update(
-        wavelength=1.0, zo=float(side), dxd=1.0, encoder=scan.positions + side // 2 - canvas // 2
+        wavelength=wavelength,
+        zo=side / wavelength,
+        dxd=1.0,
+        encoder=scan.positions + side // 2 - canvas // 2,
     )
     vars(data).update(
         dict.fromkeys(["entrancePupilDiameter", "spectralDensity", "theta", "emptyBeam"])
@@ -54,25 +59,31 @@ def ptylab(
     data.ptychogram = np.fft.fftshift(scan.frames, (1, 2))
     data._setData()
     params = PtyLab.Params()
-    params.fftshiftSwitch = params.saveMemory = True
+    params.fftshiftSwitch = params.saveMemory = not gaps  # its multislice needs the plain layout
     state = PtyLab.Reconstruction(data, params)
     state.No = canvas
+    if gaps:
+        state.nslice, state.dz, state.refrIndex = (
+            len(gaps) + 1,
+            gaps[0] / scan.geometry.pixel_size[0],
+            1,
+        )
     state.initializeObjectProbe()
     np.testing.assert_array_equal(state.positions, scan.positions)
     state.object[...], state.probe[...] = 1, side * scan.probe  # its FFT is orthonormal
 
-    solver = (PtyLab.Engines.ePIE if engine == "ePIE" else PtyLab.Engines.mPIE)(
+    solver = getattr(PtyLab.Engines, "mPIE" if engine == "rPIE" else engine)(
         state, data, params, PtyLab.DummyMonitor()
     )
     changes = {"numIterations": epochs}
     if engine == "rPIE":  # mPIE with whole steps and no momentum
         changes |= {"betaObject": 1.0, "betaProbe": 1.0, "alphaProbe": 1.0}
         changes |= dict.fromkeys(["objectMomentumUpdate", "probeMomentumUpdate"], lambda: None)
-    if not blind:  # it has no switch, and should not pay for an update that is not wanted
+    if not (blind or gaps):  # it has no switch, and should not pay for an update that is not wanted
         changes |= {"probeUpdate": lambda *_: state.probe, "probeMomentumUpdate": lambda: None}
     vars(solver).update(changes | settings)
     solver.showReconstruction = lambda *_, **__: after_epoch(
-        lambda: (state.object.squeeze()[:height, :width], state.probe.squeeze() / side)
+        lambda: (state.object.squeeze()[..., :height, :width], state.probe.squeeze() / side)
     )
     solver.reconstruct()
 
@@ -85,7 +96,6 @@ def ptychi(
     batch: int,
     blind: bool = False,
     alpha: float | None = None,
-    gaps: Sequence[float] = (),
 ) -> None:
     if find_spec("ptychi") and "torchvision" not in sys.modules and not find_spec("torchvision"):
         # Pty-Chi imports it for one helper, which is not used here.
@@ -104,14 +114,11 @@ def ptychi(
         solver.rescale_probe_intensity_in_first_epoch = blind
     else:
         sample.alpha, options.probe_options.alpha = alpha, 1.0
-    if gaps:
-        sample.slice_spacings_m, sample.pixel_size_m = list(gaps), scan.geometry.pixel_size[0]
-        options.data_options.wavelength_m = scan.geometry.wavelength
     rows, columns = scan.positions.astype(np.float32).T.copy()
     task = PtychographyTask(
         options,
         diffraction_data=scan.frames.copy(),
-        object_data=np.ones((len(gaps) + 1, *scan.object_shape), np.complex64),
+        object_data=np.ones((1, *scan.object_shape), np.complex64),
         probe_data=scan.probe[None, None].copy(),
         probe_position_y_px=rows,
         probe_position_x_px=columns,

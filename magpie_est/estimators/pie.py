@@ -230,8 +230,7 @@ class MAGPIE(RPIE):
         if self.coarse_correction != "auto":
             state.coarse_correction = self.coarse_correction
         elif state.coarse_correction is None or state.judged_for != self._setting():
-            name = "array" if self.batch_size else self.engine
-            is_safe = stability.paper_is_safe(state, self._rule(state), engine.work, name)
+            is_safe = stability.paper_is_safe(state, self._rule(state), engine.work)
             state.coarse_correction = "paper" if is_safe else "gated"
         state.judged_for = self._setting()
         return super()._solver(engine, state)

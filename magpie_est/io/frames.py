@@ -50,7 +50,7 @@ def written_frames(recording: Recording) -> HostArray | None:
             low, high = (middle + 1, high) if stored[middle].any() else (low, middle)
         if stored[np.linspace(low, end - 1, SAMPLE_FRAMES).astype(int)].any():
             low = end
-    if end - low > 1 and low:
+    if low and (end - low > 1 or end < len(written)):
         written[low:] = False
     return written
 

@@ -43,7 +43,6 @@ class Job:
         self.once = open_workload(scan, options.comm).once
         self.to_device = options.device and mover(options.device, options.comm)
         self.trouble: str | None = None
-        self.has_lost_positions = False
 
     def resume(self) -> None:
         self.model = model = as_model(self.options.resume)
@@ -92,8 +91,10 @@ class Job:
         if options.device not in (None, "cpu") or is_foreign(self.treated.probe):
             batch = int(np.clip(len(self.scan) // 32, *DEVICE_BATCHES))
             parameters.setdefault("batch_size", batch)
+        may_search = parameters.get("refine_positions") and "geometry" not in skip
+        if plan.has_lost_positions and may_search and options.comm is None:
+            self.find_lost_positions(parameters)
         self.model, self.has_work = MAGPIE(**parameters), True
-        self.has_lost_positions = plan.has_lost_positions and self.model.refine_positions
         for finding in diagnose(self.treated, comm=options.comm).findings:
             if "frame(s)" not in finding or "frames" in skip:
                 warnings.warn(finding, DataWarning, stacklevel=4)
@@ -111,20 +112,25 @@ class Job:
             pixels_left_out=access.file_pixels(scan, treatment.bad_pixels(scan)),
         )
 
-    def find_lost_positions(self) -> None:
+    def find_lost_positions(self, parameters: dict[str, Any]) -> None:
         """With the probe held, which would otherwise blur to suit the errors."""
-        model, settings = self.model, self.model.get_params()
-        is_free = model.alpha == model.tol == "auto" and model.max_iter > 2 * SEARCH_EPOCHS
-        if not (self.has_lost_positions and is_free and self.options.comm is None):
-            return
         log.info("Searching for positions that are far off")
-        held = {"refine_probe": False, "n_probe_modes": None, "n_probe_variations": 0}
-        model.set_params(alpha=1.0, momentum=0, tol=0, max_iter=SEARCH_EPOCHS, **held)
-        found = fit_quietly(model.set_params(callback=None, verbose=0), self.treated)
-        model.set_params(**settings | {"warm_start": found})
-        if found:
-            state = fitted.state_of(model).without_memory()  # a new start for the schedule
-            fitted.restore(model, state, model.history_, False)
+        held: dict[str, Any] = {
+            "refine_probe": False,
+            "n_probe_modes": None,
+            "n_probe_variations": 0,
+        }
+        held |= {"alpha": 1.0, "momentum": 0, "tol": 0, "max_iter": SEARCH_EPOCHS}
+        model = MAGPIE(**parameters | held | {"callback": None, "verbose": 0})
+        if not fit_quietly(model, self.treated):
+            return
+        # The search leaves their scale open, which calibration can now see.
+        found = self.treated.with_positions(to_host(model.positions_))
+        self.treated = prepared(
+            found, make_plan(found, parameters, ("detector", "frames", "probe"))
+        )
+        self.treatment.has_new_positions = True
+        self.treatment.sentences.append("Searched for the positions, which were far off.")
 
     def fit(self) -> None:
         model, users_own = self.model, self.options.fitting.get("callback")
@@ -182,5 +188,7 @@ class Job:
         trouble = self.trouble
         if trouble is None and not model.converged_ and model.tol == "auto":
             trouble = "The fit was ended before the image had settled."
+        if trouble is None and self.treatment.has_new_positions:
+            trouble = "Positions that were this far off can leave the image distorted."
         arguments = self.treated, self.misfits, self.totals, trouble
         return self.record(self.once(lambda: judge(fitted.state_of(model), *arguments)))

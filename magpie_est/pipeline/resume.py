@@ -40,7 +40,7 @@ def as_it_was_fitted(scan: Scan, model: Any, options: Options) -> Scan:
     fits &= max(treatment.pixels, default=0) < math.prod(scan.frame_shape)
     for case in cases if fits else ():
         treated = treatment.applied(oriented := scan.oriented(case))
-        if options.start is not None:
+        if options.start is not None or treatment.has_new_positions:
             treated = access.changed(treated, positions=state.given_positions)
         total = open_workload(treated, options.comm).statistics.totals.sum()
         if is_same_data(state, treated, total):

@@ -82,7 +82,6 @@ def finish(job: Job) -> Any:
         ):
             return job.model
         if job.has_work:
-            job.find_lost_positions()
             job.fit()
         job.measure()
         if job.has_work:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..engines import Engine, Outcome
-from ..physics.position_refinement import MAX_MOVE, position_moves
+from ..physics.position_refinement import position_moves
 from ..state import State
 
 FIRST_EPOCH = 2  # an object with no features yet says nothing about positions
@@ -14,10 +14,9 @@ FIRST_OWN_EPOCH = 5
 DRIFT_DEGREE = 3
 LARGE_MOVE = 1.25  # pixels rms
 SEARCH_EVERY, LAST_SEARCH = 3, 100  # epochs
+GAINED = 0.1  # of the first epoch's misfit
 CANDIDATES, LEAST_REACH = 24, 3.0
 HOME_ADVANTAGE = 1.3  # a frame has printed itself on the object where it is
-# The object follows a smooth distortion almost wholly, so the frames show little of it.
-SMOOTH_GAIN = 4.0
 
 
 def smooth_part(positions: HostArray, moves: HostArray, weights: HostArray) -> HostArray:
@@ -52,18 +51,23 @@ def _is_time_to_search(state: State, step: float) -> bool:
     return is_due and _moved(state) > LARGE_MOVE
 
 
+def _may_be_lost(state: State, outcome: Outcome) -> HostArray:
+    """All frames while the fit has gained little, and then those that stand out."""
+    has_gained = bool(state.misfits) and outcome.measures.misfit < GAINED * state.misfits[0]
+    return outcome.misfits > has_gained * 3 * np.median(outcome.misfits)
+
+
 def move_positions(state: State, outcome: Outcome, step: float, engine: Engine) -> None:
     if state.epoch < FIRST_EPOCH:
         return
     curvature = outcome.position_curvature
-    own = np.nan_to_num(position_moves(outcome.position_pull, curvature, float(curvature.mean())))
+    moves = np.nan_to_num(position_moves(outcome.position_pull, curvature, float(curvature.mean())))
     weights = np.nan_to_num(curvature.sum(axis=1) / curvature.sum()) * (outcome.misfits > 0)
-    smooth = smooth_part(state.positions, own, weights)
-    moves = np.clip(SMOOTH_GAIN * smooth, -2 * MAX_MOVE, 2 * MAX_MOVE)
-    if state.epoch >= FIRST_OWN_EPOCH:
-        moves += own - smooth
-        if _is_time_to_search(state, step):
+    if state.epoch < FIRST_OWN_EPOCH:
+        moves = smooth_part(state.positions, moves, weights)
+    elif _is_time_to_search(state, step):
+        if (lost := _may_be_lost(state, outcome)).any():
             jumps = search_moves(state, engine)
-            moves = np.where(jumps.any(axis=1, keepdims=True), jumps, moves)
+            moves = np.where((lost & jumps.any(axis=1))[:, None], jumps, moves)
     # Moving every window alike only moves the object, so the mean position stays.
     state.positions = state.positions + step * (moves - moves.mean(axis=0))

@@ -11,7 +11,7 @@ from ..scan.canvas import typical_step
 from ..scan.noise import signal_and_noise, take_sample
 from ..state import State
 
-CAUTION = 0.085
+CAUTION = 0.115
 MOST_OVERWRITTEN = 0.15  # of its window by one frame, beyond which even rPIE can be unstable
 RISE = 3.0
 CALM = 8.0  # a stage at this alpha or above is the last that the fit needs

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import move, namespace
+from ..arrays import namespace, to_host
 from ..engines import DEFAULT_MEMORY_BUDGET, SweepRule, Workload, make_engine
 from ..engines.portable import model_frames
 from ..multigrid import v_cycle
@@ -21,31 +21,36 @@ TRIAL_FRAMES, TRIAL_EPOCHS = 36, 18
 LAG = 1.5  # how far the paper's misfit may stay above the gated one's
 
 
-def _trial_misfits(state: State, rule: SweepRule, scan: Scan, engine: str) -> list[float]:
-    """The misfits of both corrections, when started next to an exact solution."""
+def _trial_misfits(state: State, rule: SweepRule, scan: Scan) -> list[float]:
+    """The misfits of both corrections, when started next to an exact solution.
+
+    It runs on the host, since a device is slow at one small frame after another.
+    """
     positions = scan.positions[access.middle_frames(scan, TRIAL_FRAMES)]
     canvas, rng = Canvas.around(positions, scan.frame_shape), np.random.default_rng(0)
+    probe, u = to_host(state.probe), to_host(rule.levels(state.probe)[0].regularization)
+    rule = SweepRule(1.0, 0.0, lambda _: u, rule.n_levels, rule.coherent)
     phase, real, imag = rng.normal(size=(3, 1, *canvas.shape))
     truth, start = (
-        move(np.exp(1j * phase) * (1 + error * (real + 1j * imag)), state.probe, state.probe.dtype)
+        (np.exp(1j * phase) * (1 + error * (real + 1j * imag))).astype(probe.dtype)
         for error in (0, 1e-2)
     )
     exact = State(
-        canvas=canvas, geometry=state.geometry, object=truth, probe=state.probe, positions=positions
+        canvas=canvas, geometry=state.geometry, object=truth, probe=probe, positions=positions
     )
     frames = model_frames(exact, DEFAULT_MEMORY_BUDGET)
     work = Workload(Scan(frames, positions, dc="corner", geometry=state.geometry))
     misfits = []
-    with closing(make_engine(engine, work, exact)) as runner, np.errstate(all="ignore"):
+    with closing(make_engine("compiled", work, exact)) as runner, np.errstate(all="ignore"):
         for gated in (False, True):
             trial = replace(exact, object=start).copy()
             for trial.epoch in range(TRIAL_EPOCHS):
-                outcome = runner.sweep(trial, replace(rule, step=1.0, gated=gated, poisson=False))
+                outcome = runner.sweep(trial, replace(rule, gated=gated))
             misfits.append(outcome.measures.misfit)
     return misfits
 
 
-def paper_is_safe(state: State, rule: SweepRule, work: Workload, engine: str) -> bool:
+def paper_is_safe(state: State, rule: SweepRule, work: Workload) -> bool:
     """Whatever the paper does not cover is gated, as is whatever cannot be shown to be safe."""
     if not rule.n_levels:
         return True
@@ -59,8 +64,7 @@ def paper_is_safe(state: State, rule: SweepRule, work: Workload, engine: str) ->
         return True
     if load > TOO_DENSE_TO_TRY:
         return False
-    plain = replace(rule, refine_background=False)
-    paper, gated = work.once(lambda: _trial_misfits(state, plain, work.scan, engine))
+    paper, gated = work.once(lambda: _trial_misfits(state, rule, work.scan))
     return paper <= LAG * gated
 
 

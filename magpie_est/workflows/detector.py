@@ -61,7 +61,8 @@ def _dead(sums: HostArray, usable: HostArray) -> HostArray:
         # An aperture's own edge is sharp too, but what lies beyond it is most of the frame.
         is_small = np.bincount(regions.ravel())[1:] < 0.3 * sums.size
         dead |= np.r_[False, is_rimmed & is_small & (brightness > SURE_COUNTS)][regions]
-    return dead | (empty & (ndimage.percentile_filter(sums, 55, size=5) > 2 * SURE_COUNTS))
+    dead |= empty & (ndimage.percentile_filter(sums, 55, size=5) > 2 * SURE_COUNTS)
+    return dead & (dead.mean() < 0.4)  # or else it is the darkness between a crystal's spots
 
 
 def _hot(counts: HostArray, seen: HostArray, usable: HostArray, unit: float) -> HostArray:
@@ -72,17 +73,18 @@ def _hot(counts: HostArray, seen: HostArray, usable: HostArray, unit: float) -> 
     ordered = np.sort(np.ascontiguousarray(np.moveaxis(counts, 0, -1)))
     # The lower quartile ignores frames that are faulty as a whole, and spots that come and go.
     low, level, high = (ordered[..., len(counts) * i // 4][nearest] for i in (1, 2, 3))
-    around = ndimage.rank_filter(level, -4, footprint=RING, mode="mirror")
-    floor = max(unit, 1e-6 * float(np.percentile(level, 99)), 1e-30)
+    around = ndimage.rank_filter(level, -3, footprint=RING, mode="mirror")
+    floor = max(unit, 1e-3 * float(np.percentile(level, 99)), 1e-30)
     sharpness = low / (around + 3 * floor + 3 * np.sqrt(around * floor / np.maximum(seen, 1)))
     middle = np.zeros(level.shape, bool)
     middle[tuple(slice(max(n // 2 - 2, 0), n // 2 + 3) for n in level.shape)] = True
-    bright = sharpness[around >= np.percentile(around, 90)]
+    broad = ndimage.median_filter(level, 5, mode="mirror")
+    bright = sharpness[broad >= np.percentile(broad, 85)]
     typical, usual = np.maximum(np.percentile(bright, [50, 95]), 1.0)  # speckle is sharp too
     # Whatever the sample scatters changes as the scan goes on. A hot pixel has shot noise alone.
     spread = (high - low) / 1.35
-    beside = ndimage.rank_filter(spread, -2, footprint=RING, mode="mirror")
-    is_steady = spread < 1.5 * np.hypot(beside, np.sqrt(level * floor))
+    beside = ndimage.rank_filter(spread, -4, footprint=RING, mode="mirror")
+    is_steady = spread < 1.5 * np.hypot(beside, np.sqrt(level * unit))
     steady = is_steady & (sharpness > 1.7 * usual + 5 * (usual - typical)) & ~middle
     spike = sharpness > 10 * max(2 * usual - typical, float(sharpness[middle].max()))
     # A crystal's spots come in opposite pairs.

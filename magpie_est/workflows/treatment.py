@@ -21,6 +21,7 @@ class Treatment:
     saturation: float | None = None
     descan: list[list[float]] | None = None
     linear: list[list[float]] | None = None  # the positions are multiplied by it
+    has_new_positions: bool = False  # which a search found, and only the result holds
     sentences: list[str] = field(default_factory=list)
 
     def bad_pixels(self, scan: Scan) -> HostArray:

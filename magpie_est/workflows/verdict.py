@@ -69,7 +69,7 @@ def _objections(
         found.append(Objection(DOUBTFUL, advice, sentence))
     if trouble:
         found.append(
-            Objection(DOUBTFUL, "Allow more epochs, or leave alpha and tol automatic.", trouble)
+            Objection(DOUBTFUL, "Compare with a longer fit, with alpha and tol automatic.", trouble)
         )
     return found
 

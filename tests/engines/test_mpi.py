@@ -9,6 +9,7 @@ import pytest
 from magpie_est import MAGPIE, LBFGSRetriever, load_result
 from magpie_est.engines.mpi import bisect
 from magpie_est.metrics import complex_error, lit_area
+from tests.faults import METRES, Experiment
 from tests.helpers import small_scan
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
@@ -113,3 +114,39 @@ MAGPIE(callback=fail).fit(load_scan({str(saved[0])!r}), comm=MPI.COMM_WORLD)
 """
     done = mpi(2, "-c", script)
     assert done.returncode != 0 and "rank 1: OSError: the disk is full" in done.stderr
+
+
+def test_ranks_share_the_corrections_and_the_richer_models(tmp_path):
+    e = Experiment()
+    e.thicken()
+    e.frames = e.rng.poisson(e.frames * e.rng.uniform(0.6, 1.4, (130, 1, 1)))
+    e.frames[:, 3, 30], e.frames[50] = 9000, 700
+    np.savez(tmp_path / "a.npz", data=e.frames, positions=e.given, probe=e.probe)
+    optics = "--wavelength", 2e-12, "--pixel-size", 1e-10, "--position-unit", "px"
+    flags = "-o", tmp_path / "r.h5", "--mpi", "--n-slices", 2, "--slice-spacing", 22 * METRES
+    done = mpi(2, "-m", "magpie_est", "reconstruct", tmp_path / "a.npz", *flags, *optics)
+    assert done.returncode == 0 and done.stdout.count("Verdict") == 1, done.stderr
+    model = load_result(tmp_path / "r.h5")
+    assert model.report_.frames_left_out.tolist() == [50] and model.gains_ is not None
+    assert e.error(model) < 0.2
+
+
+@pytest.mark.slow
+def test_two_ranks_exchange_more_than_two_gibibytes():
+    script = """
+import numpy as np
+from mpi4py import MPI
+from magpie_est import Scan
+from magpie_est.engines import open_workload
+from magpie_est.state import State
+comm, positions = MPI.COMM_WORLD, np.array([[0, 0], [1, 0], [0, 9], [1, 9]])
+work = open_workload(Scan(np.ones((4, 4, 4)), positions, dc="corner"), comm)
+part = np.full((2**28 // 20 + 9, *work.canvas.shape), comm.rank + 2, np.complex64)
+state = State(canvas=work.canvas, object=part, probe=None, positions=positions)
+whole = work.whole_at_first(state).object
+assert part.nbytes > 2**31 and (comm.rank or (whole[-1, 0, [0, -1]] == [2, 3]).all())
+del whole, state
+assert work.sum(part)[-1, -1, -1] == 5
+"""
+    done = mpi(2, "-c", script)
+    assert done.returncode == 0, done.stderr

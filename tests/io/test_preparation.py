@@ -93,7 +93,7 @@ def test_a_stored_probe_follows_crop_and_binning(load, options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"crop": 40},
+        {"crop": 4000},
         {"crop": 2.5},
         {"binning": 0},
         {"center": (50, 1)},

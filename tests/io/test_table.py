@@ -64,7 +64,7 @@ def test_tables_as_people_save_them(tmp_path, content, unit):
         ("1,2,3\n4,5,6\n", "no header"),
         ("frame,x\n0,2\n1,4\n", "exactly one y"),
         ("# x z\n1 2\n3 4\n", "exactly one y"),
-        ("horizontal (um),vertical (um)\n1,2\n3,4\n", "exactly one y"),
+        ("fast (um),slow (um)\n1,2\n3,4\n", "exactly one y"),
         ("x,x,y\n1,2,3\n", "exactly one"),
         ("x (furlong),y (furlong)\n1,2\n", "unit"),
         ("", "no rows"),

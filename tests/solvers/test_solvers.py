@@ -107,7 +107,8 @@ def test_a_numeric_tol_stops_at_the_first_epoch_that_meets_the_criterion():
 def test_auto_tol_ignores_the_scale_of_the_data(estimator, scale):
     scan, _ = small_scan(noise=5)
     scaled = rebuilt(scan, frames=scan.frames * scale**2, probe=scan.probe * scale)
-    plain, other = (estimator(random_state=0).fit(s) for s in (scan, scaled))
+    step = {"alpha": 1} if estimator is MAGPIE else {}  # the default is unstable here, and says so
+    plain, other = (estimator(random_state=0, **step).fit(s) for s in (scan, scaled))
     assert plain.converged_ and other.n_iter_ == plain.n_iter_
     assert_close(other.reconstruction_, plain.reconstruction_, 1e-3)
 

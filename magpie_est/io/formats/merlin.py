@@ -11,7 +11,7 @@ MAGIC = b"MQ1,"
 TYPES = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4"}
 
 
-def _frames(path: Path) -> Records:
+def _frames(path: Path, *, is_last: bool) -> Records:
     with path.open("rb") as file:
         fields = file.read(128).decode("latin-1").split(",")
     numbers = [int(x) if x.strip().isdecimal() else 0 for x in fields[2:6]]
@@ -23,9 +23,9 @@ def _frames(path: Path) -> Records:
             "RAW mode off, or convert the file, for example with LiberTEM."
         )
     header, _, width, height = numbers
-    count = path.stat().st_size // (header + width * height * int(TYPES[kind][2]))
-    if not count:
-        raise FileError(f"{path.name} ends within its first frame: it is truncated. Copy it again.")
+    count, rest = divmod(path.stat().st_size, header + width * height * int(TYPES[kind][2]))
+    if not count or (rest and not is_last):
+        raise FileError(f"{path.name} ends within a frame: it is truncated. Copy it again.")
     return Records(path.resolve(), (count, height, width), TYPES[kind], header, magic=MAGIC)
 
 
@@ -57,9 +57,10 @@ def read(request: Request) -> Recording:
     numbers = [int(digits[0]) for p in paths if (digits := re.search(r"\d+$", p.stem))]
     if len(paths) > 1 and numbers[-1] - numbers[0] + 1 != len(paths):
         raise FileError("a file is missing from its numbered .mib files. Put it beside the others.")
-    recording = Recording(
-        "Merlin", Joined([_frames(p) for p in paths]), caveats=[UNKNOWN_ORIENTATION]
-    )
+    parts = [_frames(p, is_last=p == paths[-1]) for p in paths]
+    if any(part.shape[0] < max(x.shape[0] for x in parts) for part in parts[:-1]):
+        raise FileError("one of its numbered .mib files is short of frames. Copy them again.")
+    recording = Recording("Merlin", Joined(parts), caveats=[UNKNOWN_ORIENTATION])
     settings = _settings(header) if header else {}
     total = recording.n_expected = settings.get("Frames in Acquisition (Number)") or None
     row = settings.get("Frames per Trigger (Number)", 0)

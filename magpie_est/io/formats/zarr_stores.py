@@ -1,5 +1,6 @@
 """Zarr, in a folder or a zip: abTEM's, HyperSpy's, a bare array, or arrays known by their names."""
 
+import re
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,8 +39,22 @@ class Stack:
         return self.array[key]
 
 
+def _refuse_pickles(path: Path) -> None:
+    """A store can name a codec that unpickles."""
+    root: Any = path if path.is_dir() else zipfile.Path(path)
+    places = [root]
+    while places:
+        place = places.pop()
+        notes = [
+            x for name in (".zarray", "zarr.json", ".zmetadata") if (x := place / name).is_file()
+        ]
+        if any(re.search(rb'"(numcodecs\.)?pickle"', note.read_bytes()) for note in notes):
+            raise FileError("it holds pickled objects, which are never loaded. Save plain arrays.")
+        if not (place / ".zarray").is_file() and place.name != "c":  # those hold only chunks
+            places += [child for child in place.iterdir() if child.is_dir()]
+
+
 def _checked(array: Any, stored: int) -> Any:
-    # A store can name a codec that unpickles.
     codecs = str(array.metadata.to_dict()).lower()
     if np.dtype(array.dtype).kind not in "biufc" or "pickle" in codecs:
         raise FileError(f"{array.name} holds pickled or other objects, which are never loaded.")
@@ -55,6 +70,7 @@ def read(request: Request) -> Recording:
         raise ImportError(f"{request.path} is a Zarr store. Install magpie_est[zarr].") from None
     path = request.path
     stored = sum(p.stat().st_size for p in (path.rglob("*") if path.is_dir() else [path]))
+    _refuse_pickles(path)
     root = zarr.open(
         str(path) if path.is_dir() else zarr.storage.ZipStore(path, mode="r"), mode="r"
     )
