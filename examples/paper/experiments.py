@@ -25,7 +25,10 @@ class Case:
         return f"{self.kind}, overlap {self.overlap}, noise {self.noise}, alpha {self.alpha}"
 
     def solvers(self) -> dict[str, Any]:
-        magpies = {f"MAGPIE_{n}": MAGPIE(levels=n, alpha=self.alpha) for n in self.levels}
+        magpies = {
+            f"MAGPIE_{n}": MAGPIE(levels=n, alpha=self.alpha, coarse_correction="paper")
+            for n in self.levels
+        }
         return {"L-BFGS": LBFGSRetriever(), "rPIE": RPIE(alpha=self.alpha), **magpies}
 
 

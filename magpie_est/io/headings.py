@@ -73,7 +73,9 @@ def is_heading(cell: str) -> bool:
 
 def is_row_of_units(cells: Sequence[str]) -> bool:
     lengths = [cell for cell in cells if length_unit(cell.strip("[]()"))]
-    return len(lengths) >= 2 and not any(re.match(r"[+-]?[\d.]", cell) for cell in cells)
+    return (len(lengths) >= 2 or "-" in cells) and not any(
+        re.match(r"[+-]?\.?\d", cell) for cell in cells
+    )
 
 
 def unit(heading: str) -> str | None:

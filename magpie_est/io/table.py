@@ -24,8 +24,9 @@ BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
+COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
 POSSIBLE_COUNTERS = ("point", "no", "id", "n")  # these may count something else
 
 
@@ -61,7 +62,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         cells = re.findall(r'"[^"]*"|\S+(?:\s*[(\[][^)\]]*[)\]])?', line)
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+    return [ACCOUNTANTS_MINUS.sub(r"-\1\2", cell.strip().strip("\"'").strip()) for cell in cells]
 
 
 def _delimiter(line: str) -> str | None:
@@ -138,7 +139,7 @@ def _rows(text: str, wanted: Sequence[Any]) -> tuple[list[str] | None, list[Row]
     if header and rows and headings.is_row_of_units(rows[0].cells):
         units = [*rows.pop(0).cells, *[""] * len(header)]
         pairs = zip(header, (unit.strip("[]()") for unit in units), strict=False)
-        header = [f"{name} ({unit})" if length_unit(unit) else name for name, unit in pairs]
+        header = [f"{name} ({unit})" if unit.strip("-") else name for name, unit in pairs]
     return header, rows, delimiter
 
 

@@ -2,13 +2,16 @@
 
 import math
 
+import array_api_extra as xpx
 import numpy as np
 
-from ..arrays import Array, copy, divide, move, namespace, real_dtype
+from ..arrays import Array, abs2, copy, divide, move, namespace, real_dtype
+from ..multigrid import prolong, restrict
 from ..physics.propagation import fft2, ifft2
 from ..state import State
 
-TIE_STRENGTH = 0.5
+TIE_STRENGTH = 0.5  # per epoch
+TIE_PHASE = 0.3  # radians over a gap
 
 
 def constrained(slices: Array, constraint: str) -> Array:
@@ -40,22 +43,17 @@ def tie_slices(state: State, aperture: float) -> None:
     """
     slices, geometry = state.object, state.geometry
     assert geometry is not None and geometry.wavelength
-    xp, count = namespace(slices), slices.shape[0]
+    xp, coarse = namespace(slices), restrict(slices)  # which holds all that is to be shared out
     gap = float(np.mean(state.slice_spacing)) * geometry.wavelength / math.prod(geometry.pixel_size)
-    rows, columns = (np.fft.fftfreq(n) ** 2 for n in slices.shape[1:])
-    phase_squared = (2 * np.pi * gap * aperture) ** 2 * (rows[:, None] + columns)
-    blind = move(np.exp(-phase_squared / TIE_PHASE**2), slices, real_dtype(slices))
-    slices = list(xp.unstack(slices))
-    for s in range(count - 1):
-        # A ratio of neighbours is small where either's own phase would wrap.
-        ratio = slices[s + 1] * xp.conj(slices[s])
-        a, b = xp.abs(slices[s]), xp.abs(slices[s + 1])
-        difference = xp.astype(divide(b - a, b + a), ratio.dtype) * 2 + 1j * xp.astype(
-            divide(xp.imag(ratio), a * b), ratio.dtype
-        )
-        transfer = xp.exp(0.5 * TIE_STRENGTH * ifft2(blind * fft2(difference)))
-        slices[s], slices[s + 1] = slices[s] * transfer, slices[s + 1] / transfer
-    state.object = xp.stack(slices)
-
-
-TIE_PHASE = 0.3
+    rows, columns = (np.fft.fftfreq(n, 2) ** 2 for n in coarse.shape[1:])
+    width = TIE_PHASE / (2 * np.pi * gap * aperture)
+    blind = np.outer(np.exp(-rows / width**2), np.exp(-columns / width**2))
+    before, after = coarse[:-1, ...], coarse[1:, ...]
+    # The logarithm of their ratio where that is small, and bounded where it is not.
+    difference = divide((after - before) * xp.conj(after + before), abs2(after) + abs2(before))
+    shared = ifft2(move(0.5 * TIE_STRENGTH * blind, slices, real_dtype(slices)) * fft2(difference))
+    for s in range(slices.shape[0] - 1):
+        factor = prolong(1 + shared[s, ...], slices.shape)
+        slices = xpx.at(slices)[s, ...].multiply(factor)
+        slices = xpx.at(slices)[s + 1, ...].divide(factor)
+    state.object = slices

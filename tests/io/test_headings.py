@@ -34,6 +34,7 @@ def load(tmp_path):
         ("horizontal\tvertical", "{x}\t{y}"),
         ("X position  Y position  I0", "{x} {y} 5000"),
         ("Scan 12\nAvg_x Stdev_x Avg_y Stdev_y", "{x} 0.01 {y} 0.01"),
+        ("```\nx,y,I0\num,um,-", "{x},{y},(3)"),
         ("x,y\num,um", "{x:g},{y:g}"),
         (
             SPEC + "#S 2 mesh\n#N 4\n#L samx  samy  two theta  Epoch",

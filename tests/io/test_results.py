@@ -31,6 +31,16 @@ FIXTURES = Path(__file__).parent / "fixtures"
         MAGPIE(
             alpha="auto", momentum=0.8, refine_probe=True, n_probe_modes=2, refine_positions=True
         ),
+        MAGPIE(
+            alpha="auto",
+            init="auto",
+            refine_probe=True,
+            n_probe_variations=2,
+            n_slices=2,
+            slice_spacing=[1e-4],
+            refine_gains=True,
+            refine_background=True,
+        ),
         RPIE(
             regularization=np.full((24, 24), 3.0),
             recycle_phase=True,
@@ -73,6 +83,18 @@ def test_format_version_1_opens():
     )
     assert model.probe_.shape == (2, 12, 16) and model.geometry_.pixel_size == (2e-8, 2e-8)
     assert model.origin_ == scan.origin and len(model.history_["time"]) == 6
+    misfit = model.history_["misfit"][-1]
+    assert model.score(scan) == pytest.approx(-misfit, rel=1e-4)
+    assert model.set_params(warm_start=True).fit(scan).score(scan) > -misfit
+
+
+def test_format_version_2_opens():
+    model = load_result(FIXTURES / "result_v2.h5")
+    lengths = {"wavelength": 1e-10, "pixel_size": 2e-8, "position_unit": "px"}
+    scan = load_scan(FIXTURES / "scan_v1.npz", **lengths)
+    assert model.slices_.shape == (2, 18, 25) and model.probe_weights_.shape == (12, 1)
+    assert model.gains_.shape == (12,) and model.background_.shape == (12, 16)
+    assert model.report_.verdict == "doubtful" and len(model.history_["alpha"]) == 6
     misfit = model.history_["misfit"][-1]
     assert model.score(scan) == pytest.approx(-misfit, rel=1e-4)
     assert model.set_params(warm_start=True).fit(scan).score(scan) > -misfit
