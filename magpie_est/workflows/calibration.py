@@ -74,9 +74,9 @@ def _has_dense_features(trial: Any) -> bool:
     return bool(np.mean((phase[lit] - phase[lit].mean()) ** 3) > 0)
 
 
-def _choose_twin(finding: Finding, scan: Scan, moves: bool) -> tuple[Finding, list[str]]:
+def _choose_twin(finding: Finding, survey: Survey, moves: bool) -> tuple[Finding, list[str]]:
     """Half a turn, with the other sign of defocus, fits as well. Only a prior can decide."""
-    best = finding.best
+    best, scan = finding.best, survey.scan
     is_turned = not is_near(best.linear / math.sqrt(abs(np.linalg.det(best.linear))), IDENTITY, 0.1)
     if access.is_near_field(scan) or not (is_turned and moves):
         if best.origin != "flipped":
@@ -89,9 +89,10 @@ def _choose_twin(finding: Finding, scan: Scan, moves: bool) -> tuple[Finding, li
         prior, chosen = "the stored probe's sign of defocus", finding
         if best.origin == "flipped":
             chosen = other._replace(best=twin._replace(origin="given"))
-    elif wavelength and wavelength < ELECTRONS and finding.trial is not None:
+    elif wavelength and wavelength < ELECTRONS:
         prior = "the sign of the phase, which dense features advance"
-        chosen = finding if _has_dense_features(finding.trial) else other
+        trial = survey.widened().fit(best.linear, best.probe, alpha=3.0, max_iter=4)
+        chosen = finding if trial is None or _has_dense_features(trial) else other
     else:
         prior, chosen = "the smaller turn; its twin has the opposite phase", finding
     return chosen, [f"Half a turn more would fit as well. The choice went by {prior}."]
@@ -130,7 +131,7 @@ def _search(scan: Scan, settings: Mapping[str, Any], skip: Collection[str]) -> P
     refinements = needed_refinements(survey, finding.trial)
     if finding.has_loose_positions and survey.may_refine_positions:
         refinements.add("refine_positions")
-    finding, about_twin = _choose_twin(finding, scan, moves and survey.refines_probe)
+    finding, about_twin = _choose_twin(finding, survey, moves and survey.refines_probe)
     if not is_near(finding.best.linear, IDENTITY, 1e-9):
         treatment.linear = finding.best.linear.tolist()
         treatment.sentences.append(describe_map(finding.best.linear, survey.pitch))

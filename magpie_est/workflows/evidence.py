@@ -12,7 +12,7 @@ from ..physics.probe_refinement import aperture, centroid, power
 from ..physics.projection import intensity
 from ..probes import with_defocus
 from ..scan import Geometry, Scan, access
-from ..scan.noise import quantum, shot_misfit, signal_and_noise, take_sample
+from ..scan.noise import signal_and_noise, take_sample
 from ..solvers.beam import set_variations
 from ..solvers.pie import Extras, Sweeps
 from ..solvers.sample import set_slices
@@ -43,15 +43,13 @@ def residual_figures(
 ) -> dict[str, float]:
     """How much of the signal is unexplained, and where the rest lies: by pixel and by frame."""
     sample = take_sample(scan, RESIDUAL_PIXELS)
-    featureless, _ = signal_and_noise(sample, any_gain=True)
+    featureless, noise = signal_and_noise(sample, any_gain=True)
     _, part = part_of(state, scan, sample.indices)
     model = access.to_stored_layout(scan, model_frames(part, DEFAULT_MEMORY_BUDGET))
     if scan.saturation is not None:
         model = np.minimum(model, scan.saturation)
     counts, seen = np.maximum(sample.counts, 0), np.maximum(sample.valid.sum(axis=0), 1)
     residual = (np.sqrt(counts) - np.sqrt(model)) * sample.valid
-    total = float(counts.sum(dtype=float))
-    noise = float(np.sum(shot_misfit(model, quantum(counts)) * sample.valid)) / total
     signal = max(featureless - noise, 0.05 * noise, 1e-12)
     misfit = float(misfits.sum() / totals.sum())
     static = np.sum(residual.sum(axis=0) ** 2 / seen) / max(np.sum(residual**2), 1e-30)

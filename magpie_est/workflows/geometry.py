@@ -14,12 +14,11 @@ from ..scan import access
 from . import direct
 from .fine_tuning import FineTuning
 from .maps import FLIPS, IDENTITY, is_near, rotation, snapped
-from .survey import Survey
+from .survey import NOISY, Survey
 
 SOUND = 0.35  # of the signal, unexplained: there is then nothing to search for
 WORKS = 0.45  # unexplained in unseen frames, by a geometry that is roughly right
 BETTER = 0.75  # a correction must leave at most this share of what was unexplained
-NOISY = 0.6  # of the mean frame's misfit: above it, trial fits cannot tell right from wrong
 CLEAR_PARALLAX, CLEAR_CURL = 8.0, 0.35
 SCALE_STEP = 1.12
 SPREADS = (0.0, 0.06, 0.13, 0.22)  # of the frame's size
@@ -216,6 +215,20 @@ class Search:
             return self._finding(best, survey.fit(best.linear, best.probe))
         return self._by_trials()
 
+    def _fitted(self, found: Candidate) -> tuple[Candidate, Any]:
+        """Unseen frames favour a small scale, whose overlap is larger. Whole fits have the say."""
+        survey, scale = self._survey, math.sqrt(abs(np.linalg.det(found.linear)))
+        trial = survey.fit(found.linear, found.probe)
+        if math.isclose(scale, 1, rel_tol=1e-6):
+            return found, trial
+        unscaled = self._at_scale(found, 1 / scale)
+        other = survey.fit(unscaled.linear, unscaled.probe)
+        return (
+            (found, trial)
+            if survey.score(trial) < BETTER * survey.score(other)
+            else (unscaled, other)
+        )
+
     def _by_trials(self) -> Finding:
         survey, stored = self._survey, next(self._stored(IDENTITY), None)
         if stored is None and not self._far_field:
@@ -229,7 +242,7 @@ class Search:
                 or found.origin != best.origin
                 or not is_near(found.linear, IDENTITY, 1e-9)
             ):
-                again = survey.fit(found.linear, found.probe)
+                found, again = self._fitted(found)
                 if best is None or survey.score(again) < BETTER * survey.score(trial):
                     best, trial = found, again
         if trial is None:

@@ -21,7 +21,9 @@ from ..state import State
 
 PATCH_PIXELS = 2**20
 PATCH_FRAMES = 80, 200  # the least and the most
+WIDE_PATCH = 2**25, 2048  # the most pixels and frames
 FIT_EPOCHS, RANK_EPOCHS = 12, 8
+NOISY = 0.55  # shot noise's share of the mean frame's misfit, above which misfits say little
 # What the user asked of the model, which a trial must respect.
 PHYSICS = (
     *("refine_probe", "n_probe_modes", "n_probe_variations", "n_slices", "slice_spacing"),
@@ -90,6 +92,12 @@ class Survey:
         survey.patch = self.patch.with_positions(positions)
         return survey
 
+    def widened(self) -> "Survey":
+        """The same survey on many more frames, for what shot noise hides in few."""
+        survey = copy.copy(self)
+        survey.patch = middle_patch(self.scan, *WIDE_PATCH)
+        return survey
+
     def position_terms(self, model: Any) -> tuple[HostArray, HostArray]:
         """The pull on each of a trial's positions, and the curvature."""
         found = evaluate(self.patch, state_of(model), SweepRule(refine_positions=True))
@@ -124,7 +132,7 @@ class Survey:
 
     def direct_data(self, *, wide: bool = False) -> tuple[HostArray, HostArray, HostArray]:
         """Centred frames, positions in square pixels, and the pitch, for the direct methods."""
-        patch = middle_patch(self.scan, 32 * PATCH_PIXELS, 2048) if wide else self.patch
+        patch = self.widened().patch if wide else self.patch
         frames = np.maximum(patch.frames, 0, dtype=np.float32)
         if patch.valid is not None:
             frames = np.where(patch.valid, frames, 0)

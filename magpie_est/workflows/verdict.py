@@ -7,15 +7,15 @@ from ..report import DOUBTFUL, FAILED, TRUSTWORTHY, Report
 from ..scan import Scan, access
 from ..state import State
 from . import evidence
-from .survey import patch_frames
+from .survey import NOISY, patch_frames
 
 # Each pair is where doubt begins, and where failure does.
 UNEXPLAINED = 0.3, 0.5  # of the signal. Sound measured scans leave up to a quarter.
 HALF_SCAN_ERROR = 0.09, 0.35  # fine detail, then coarse. The true error is up to three times it.
 NEAR_FIELD_ERROR = 0.25  # there the halves show the whole of the error
+FRAMES_PER_OVERLAP = 5
 POOR_FRAMES = 0.1
 LEAST_OVERLAP = 1.5
-NOISY = 0.6  # of the mean frame's misfit: above it, the signal is too uncertain to divide by
 WORTH_A_LOOK = 0.012  # unexplained
 RICHER = 0.55  # of what is unexplained, left by a model with more physics
 STATIC = 0.3
@@ -79,10 +79,12 @@ def judge(
 ) -> Report:
     """`misfits` and `totals` are per frame, and `trouble` is what the fit said of itself."""
     figures = evidence.residual_figures(state, scan, misfits, totals)
-    patch, part = evidence.part_of(state, scan, patch_frames(scan))
+    figures["overlap"] = evidence.overlap(state)
+    # A patch must be wide enough that its middle has all of its frames.
+    frames = access.middle_frames(scan, min(int(FRAMES_PER_OVERLAP * figures["overlap"]), 600))
+    patch, part = evidence.part_of(state, scan, max(patch_frames(scan), frames, key=len))
     fine, coarse = evidence.half_scan_errors(part, patch)
     figures |= {"half_scan_error": fine, "coarse_half_scan_error": coarse}
-    figures["overlap"] = evidence.overlap(state)
     if figures["unexplained"] > WORTH_A_LOOK and figures["misfit"] > 1.3 * figures["shot_noise"]:
         left = evidence.richer_models(part, patch, figures["shot_noise"])
         figures |= {f"left_with_{name}": share for name, share in left.items()}

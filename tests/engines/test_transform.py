@@ -15,24 +15,21 @@ from magpie_est.engines.kernels.jit import entry
 from tests.helpers import run_python
 from tests.strategies import generators
 
-OURS = [size for size in range(1, 513) if radices(size) is not None]
-
 
 @entry
 def run(plan, line, forward):
     transform(plan, line, forward)
 
 
-def test_the_supported_sides_are_the_products_of_2_3_and_5():
-    products = {2**a * 3**b * 5**c for a in range(10) for b in range(6) for c in range(4)}
-    assert set(OURS) == {size for size in products if size <= 512}
+def test_only_a_large_prime_factor_needs_rocket_fft():
+    assert [size for size in range(1, 140) if radices(size) is None] == [131, 137, 139]
 
 
 @pytest.mark.parametrize(("dtype", "limit"), [(np.complex64, 1e-6), (np.complex128, 1e-13)])
 @settings(max_examples=3)
 @given(rng=generators)
 def test_every_side_agrees_with_numpy_there_and_back(dtype, limit, rng):
-    for size in [*OURS, 7, 22, 97]:
+    for size in range(1, 513):
         axis, line = make_axis(size, dtype), Field(1, size, dtype)
         parts = line.values[0, :size]
         parts[...] = rng.normal(size=parts.shape)

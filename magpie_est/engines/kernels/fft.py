@@ -1,4 +1,4 @@
-"""The Fourier transform along a line of packs: ours for sizes 2^a 3^b 5^c, else rocket-fft's.
+"""The Fourier transform along a line of packs: ours, or rocket-fft's for a large prime factor.
 
 Ours leaves the frequencies in a scrambled order, which the way back expects. Whatever meets a
 spectrum in between is stored in that order too. Neither direction is normalised.
@@ -15,9 +15,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...arrays import HostArray
-from .butterflies import butterflies
+from .butterflies import RADICES, butterflies
 from .fields import WORD, FieldType
 from .jit import announcing, routine
+from .primes import LARGEST_PRIME, prime_transform
 
 
 class Plan(NamedTuple):
@@ -36,11 +37,11 @@ class Axis(NamedTuple):
 
 
 def radices(size: int) -> list[int] | None:
-    """The passes of our transform, or None if `size` has a prime factor above 5."""
+    """The passes of our transform, or None if `size` has a large prime factor."""
     found: list[int] = []
-    for prime in (5, 3):
+    for prime in range(3, LARGEST_PRIME + 1, 2):
         while size % prime == 0:
-            found, size = [*found, prime], size // prime
+            found, size = [prime, *found], size // prime
     if size & (size - 1):
         return None
     eights, rest = divmod(size.bit_length() - 1, 3)
@@ -56,13 +57,13 @@ def _own_transform(line: Any, size: int, passes: Any, twiddles: Any, forward: bo
 
 
 @cache
-def _routine(dtype: np.dtype[Any], *, own: bool) -> Any:
+def _routine(dtype: np.dtype[Any], kind: str) -> Any:
     number = numba.from_dtype(dtype)
     tables = types.CPointer(types.int64), types.CPointer(number)
     signature = types.void(FieldType(number), types.int64, *tables, types.boolean)
     with announcing():
-        if own:
-            return routine(_own_transform, signature)
+        if kind != "rocket":
+            return routine(_own_transform if kind == "smooth" else prime_transform, signature)
         from .rocket import rocket_transform  # slow to import, and seldom needed
 
         return routine(rocket_transform, signature)
@@ -76,12 +77,15 @@ def _make_axis(size: int, dtype: np.dtype[Any], *, own: bool) -> Axis:
         passes += [radix, span // radix, sum(map(len, twiddles))]
         turns = np.outer(np.arange(span // radix), np.arange(1, radix)).ravel() / span
         twiddles.append(np.exp(-2j * np.pi * turns))
+        if radix not in RADICES:
+            twiddles.append(np.exp(-2j * np.pi * np.arange(radix) / radix))
         span //= radix
     frequencies = np.arange(size)
     if factors:
         frequencies = frequencies.reshape(factors[::-1]).T.ravel()
     tables = np.array(passes, np.int64), np.concatenate(twiddles).astype(dtype)
-    address = _routine(dtype, own=factors is not None).address
+    kind = "rocket" if factors is None else "smooth" if set(factors) <= set(RADICES) else "primes"
+    address = _routine(dtype, kind).address
     return Axis(Plan(size, address, *(x.ctypes.data for x in tables)), frequencies, tables)
 
 
