@@ -16,7 +16,7 @@ from ..arrays import HostArray
 from . import headings
 from .files import FileError, check_declared_size
 from .headings import COUNTERS
-from .units import PIXELS, length_unit, metres_per
+from .units import PIXELS, metres_per
 
 MAX_BYTES = 2**29
 BYTE_ORDER_MARKS = (

@@ -65,9 +65,8 @@ def move_positions(state: State, outcome: Outcome, step: float, engine: Engine) 
     weights = np.nan_to_num(curvature.sum(axis=1) / curvature.sum()) * (outcome.misfits > 0)
     if state.epoch < FIRST_OWN_EPOCH:
         moves = smooth_part(state.positions, moves, weights)
-    elif _is_time_to_search(state, step):
-        if (lost := _may_be_lost(state, outcome)).any():
-            jumps = search_moves(state, engine)
-            moves = np.where((lost & jumps.any(axis=1))[:, None], jumps, moves)
+    elif _is_time_to_search(state, step) and (lost := _may_be_lost(state, outcome)).any():
+        jumps = search_moves(state, engine)
+        moves = np.where((lost & jumps.any(axis=1))[:, None], jumps, moves)
     # Moving every window alike only moves the object, so the mean position stays.
     state.positions = state.positions + step * (moves - moves.mean(axis=0))

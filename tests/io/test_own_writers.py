@@ -24,9 +24,9 @@ def hspy(path, frames):
         {"name": str(k), "size": n, "scale": s, "offset": 0, "units": u, "navigate": k < 2}
         for k, (n, (s, u)) in enumerate(zip(frames.shape, scales, strict=True))
     ]
-    signal = dict.fromkeys(
-        ["original_metadata", "tmp_parameters", "learning_results", "models"], {}
-    )
+    signal = {
+        key: {} for key in ["original_metadata", "tmp_parameters", "learning_results", "models"]
+    }
     signal |= {"data": frames, "axes": axes, "metadata": {"General": {"title": ""}, "Signal": {}}}
     signal |= {"attributes": {"_lazy": False}, "package_info": {"name": "test", "version": "1"}}
     hyperspy.file_writer(str(path := path / "a.hspy"), signal)
