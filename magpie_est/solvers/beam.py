@@ -13,6 +13,8 @@ NEIGHBOURS = 8
 LEAST_GAIN = 1e-4
 FIRST_VARIATION_EPOCH = 3  # until then the frames' errors are those of the object
 WEIGHT_STEP = 1.5
+SPACE_DEGREE, TIME_ORDERS = 3, 16
+FADING = 0.3  # per epoch, of what follows the position
 
 
 def local_median(values: HostArray, positions: HostArray, usable: HostArray) -> HostArray:
@@ -50,6 +52,19 @@ def set_variations(state: State, count: int) -> None:
         state.weights = np.zeros((len(state.positions), count), complex)
 
 
+def following_position(weights: HostArray, positions: HostArray) -> HostArray:
+    """The part of the weights that is smooth in space, and that no drift in time explains.
+
+    A tilt that follows the position looks like a curved phase, which is likelier the sample's.
+    """
+    count, scaled = len(weights), (positions - positions.mean(axis=0)) / (positions.std() or 1)
+    powers = [(i, j) for i in range(SPACE_DEGREE + 1) for j in range(SPACE_DEGREE + 1 - i)]
+    space = np.linalg.qr(np.prod(scaled[:, None] ** np.array(powers), axis=2))[0]
+    time = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(TIME_ORDERS)[:count]) / count)
+    space -= time @ (time.T @ space / np.sum(time**2, axis=0)[:, None])
+    return space @ (space.T @ weights)
+
+
 def move_weights(state: State, outcome: Outcome, transmission: float, step: float) -> None:
     """Step the weights, and make them orthonormal: the variations carry the size."""
     assert state.weights is not None and state.variations is not None
@@ -60,6 +75,7 @@ def move_weights(state: State, outcome: Outcome, transmission: float, step: floa
     gram = to_host(xp.conj(flat) @ flat.T).astype(complex) * transmission
     gram += 1e-3 * np.trace(gram).real * np.eye(len(gram))
     weights = state.weights + WEIGHT_STEP * step * np.linalg.solve(gram, outcome.weight_pulls.T).T
+    weights -= FADING * step * following_position(state.weights, state.positions)
     weights -= weights.mean(axis=0)  # what all frames share is the probe's own
     if not np.isfinite(weights).all() or not weights.any():
         return

@@ -54,7 +54,10 @@ class FineTuning:
         if not promise > PROMISING * self.trial.history_["residual"][-1]:
             return None
         loose = self._fit(self.linear, refine_positions=True)
-        return loose if _misfit(loose) < WORTH * _misfit(self.trial) else None
+        if not _misfit(loose) < WORTH * _misfit(self.trial):
+            return None
+        as_long = self._survey.fit(self.linear, self._probe, max_iter=2 * FIT_EPOCHS)
+        return loose if _misfit(loose) < WORTH * _misfit(as_long) else None
 
     def _fit(self, linear: HostArray, *, refine_positions: bool) -> Any:
         epochs = FIT_EPOCHS * (2 if refine_positions else 1)

@@ -33,7 +33,9 @@ def needed_refinements(survey: Survey, trial: Any) -> set[str]:
         name: evaluate(patch, plain).measures.misfit / max(misfit, 1e-3 * survey.featureless) - 1
         for name, plain in without.items()
     }
-    return {name for name, rise in rises.items() if rise > least}
+    needed = {name for name, rise in rises.items() if rise > least}
+    # The mean probe's weight must be as free as those of its variations.
+    return needed if state.weights is None else needed | {"refine_gains"}
 
 
 def flickers(scan: Scan, totals: Any) -> bool:
