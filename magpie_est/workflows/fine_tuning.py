@@ -11,6 +11,7 @@ from ..estimators.fitted import state_of
 from .maps import IDENTITY, is_near, snapped
 from .survey import FIT_EPOCHS, Survey
 
+LONG_EPOCHS = 2 * FIT_EPOCHS
 STRAIN_STEP = 0.05
 MOST_STEPS = 10
 CLEAR_GAIN = 0.12  # of what is unexplained
@@ -53,17 +54,13 @@ class FineTuning:
         promise = np.sum(pull**2 / (curvature + 0.05 * curvature.mean() + 1e-300))
         if not promise > PROMISING * self.trial.history_["residual"][-1]:
             return None
-        loose = self._fit(self.linear, refine_positions=True)
+        loose = self._survey.fit(
+            self.linear, self._probe, refine_positions=True, max_iter=LONG_EPOCHS
+        )
         if not _misfit(loose) < WORTH * _misfit(self.trial):
             return None
-        as_long = self._survey.fit(self.linear, self._probe, max_iter=2 * FIT_EPOCHS)
+        as_long = self._survey.fit(self.linear, self._probe, max_iter=LONG_EPOCHS)
         return loose if _misfit(loose) < WORTH * _misfit(as_long) else None
-
-    def _fit(self, linear: HostArray, *, refine_positions: bool) -> Any:
-        epochs = FIT_EPOCHS * (2 if refine_positions else 1)
-        return self._survey.fit(
-            linear, self._probe, refine_positions=refine_positions, max_iter=epochs
-        )
 
     def _straighten(self, *, moves: bool) -> None:
         """Take the affine part of refined positions into the map, for as long as that helps."""
@@ -76,45 +73,53 @@ class FineTuning:
             change = affine_change(loose)
             if not moves or attempt == 3 or is_near(change, IDENTITY, SNAP / 2):
                 break
-            straight = self._fit(self.linear @ change, refine_positions=False)
+            straight = self._survey.fit(self.linear @ change, self._probe)
             if not _misfit(straight) < WORTH * _misfit(self.trial):
                 break
             self.linear, self.trial = self.linear @ change, straight
         # From here on the trials hold each position's own correction, but none of the affine one.
         refined, self.has_loose_positions = state_of(loose).positions, True
         self._survey = self._survey.at(refined @ np.linalg.inv(self.linear @ change))
-        self.trial = self._fit(self.linear, refine_positions=False) or loose
+        self.trial = self._survey.fit(self.linear, self._probe) or loose
 
-    def _descend(self, direction: HostArray) -> bool:
-        """Strain the map along `direction` for as long as whole fits improve.
-
-        A wrong step can hide behind a wrong defocus, so moving the positions alone is too slow.
-        """
+    def _best_strain(self, direction: HostArray, epochs: int) -> HostArray | None:
+        """The map along `direction` whose fit of so many epochs is best, if clearly so."""
         survey = self._survey
 
         def at(steps: float) -> HostArray:
             return self.linear @ expm(steps * STRAIN_STEP * direction)
 
-        scores = [survey.score(self.trial)]
+        def score(steps: float) -> float:
+            return survey.score(survey.fit(at(steps), self._probe, max_iter=epochs))
+
+        scores = [survey.score(self.trial) if epochs == FIT_EPOCHS else score(0)]
         while len(scores) <= MOST_STEPS and scores[-1] == min(scores):
-            scores.append(survey.score(self._fit(at(len(scores)), refine_positions=False)))
+            scores.append(score(len(scores)))
         if len(scores) < 3 or not min(scores) == scores[-2] < scores[-1] < math.inf:
-            return False
+            return None
         before, least, after = scores[-3:]
-        linear = at(len(scores) - 2 + 0.5 * (before - after) / (before - 2 * least + after))
-        gain = scores[0] - survey.score(trial := self._fit(linear, refine_positions=False))
-        if gain <= max(CLEAR_GAIN * scores[0], survey.unexplained(1.015 * survey.noise)):
-            return False
-        self.linear, self.trial = linear, trial
+        steps = len(scores) - 2 + 0.5 * (before - after) / (before - 2 * least + after)
+        clear = max(CLEAR_GAIN * scores[0], survey.unexplained(1.015 * survey.noise))
+        return at(steps) if scores[0] - score(steps) > clear else None
+
+    def _descend(self, direction: HostArray) -> bool:
+        """Strain the map along `direction`, if whole fits then improve.
+
+        A wrong step can hide behind a wrong defocus, so moving the positions alone is too slow.
+        Short fits favour a small scale, whose overlap is larger, so longer ones have the say.
+        """
+        for epochs in (FIT_EPOCHS, LONG_EPOCHS):
+            if (linear := self._best_strain(direction, epochs)) is None:
+                return False
+        self.linear, self.trial = linear, self._survey.fit(linear, self._probe)
         return True
 
     def _strain(self) -> None:
         """Follow the frames' pull on the scale, and their pull on a shear or a turn."""
         for _ in range(3):
             positions = state_of(self.trial).positions
-            pull = (positions - positions.mean(axis=0)).T @ self._survey.position_terms(self.trial)[
-                0
-            ]
+            pulls, _ = self._survey.position_terms(self.trial)
+            pull = (positions - positions.mean(axis=0)).T @ pulls
             scale = np.trace(pull) / 2 * IDENTITY
             parts = [
                 x for x in (scale, pull - scale) if np.linalg.norm(x) > 0.4 * np.linalg.norm(pull)
