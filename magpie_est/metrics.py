@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.fft import fft2, ifft2, next_fast_len
 from scipy.optimize import minimize
-from scipy.signal.windows import tukey
 
 from .arrays import Array, HostArray, move, namespace, real_dtype, to_host
 from .estimators import fitted
@@ -217,6 +216,8 @@ def fourier_ring_correlation(first: Array, second: Array) -> RingCorrelation:
     _check_same_shape(a, b, "second")
     if min(a.shape) < 16:
         raise ValueError(f"Ring correlation needs at least 16 x 16 pixels; got {a.shape}.")
+    from scipy.signal.windows import tukey  # slow to import
+
     taper = np.outer(tukey(a.shape[0], 0.3), tukey(a.shape[1], 0.3))
     a, b = (fft2(taper * (x - np.average(x, weights=taper))) for x in (a, align(b, a)))
     a, b = np.fft.fftshift(a), np.fft.fftshift(b)

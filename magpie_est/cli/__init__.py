@@ -1,5 +1,7 @@
 """The `magpie` command: a thin layer over the public functions."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -43,6 +45,20 @@ def _saying_progress(*, quiet: bool) -> Iterator[None]:
         log.propagate = propagates
 
 
+def _load(command: str) -> Any:
+    """Commands import the numerical libraries, so only the chosen one is loaded."""
+    if f"{__name__}.{command}" in sys.modules or not gc.isenabled():
+        return import_module(f".{command}", __name__)
+    # Libraries live until the end. Searching them for garbage takes a tenth of a short run.
+    gc.disable()
+    try:
+        return import_module(f".{command}", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     options.comm = None
@@ -50,8 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _saying_progress(quiet=bool(vars(options).get("quiet"))):
             warnings.showwarning = _show_warning
-            # Commands import the numerical libraries, so only the chosen one is loaded.
-            import_module(f".{options.command}", __name__).run(options)
+            _load(options.command).run(options)
     except KeyboardInterrupt as interrupt:
         print(f"\nInterrupted. {interrupt}", file=sys.stderr)
         return 128 + getattr(interrupt, "number", signal.SIGINT)

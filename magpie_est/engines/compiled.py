@@ -1,6 +1,5 @@
 """The compiled engine: feeds frames to `kernels.frames.visit_frames`, on one thread or several."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from .kernels.probe import Probe, Sums, renew_probe
 from .layout import Layout
 from .schedule import chunks, rounds
 from .stream import Block, FrameStream
-from .threads import MIN_PIXELS_PER_LANE, exact_groups
+from .threads import MIN_PIXELS_PER_LANE, Crew, exact_groups
 from .workload import Workload
 
 
@@ -38,7 +37,7 @@ class CompiledEngine(Engine):
         super().__init__(work, FrameStream(work.own, state.probe, memory_budget, layout.pixels))
         self._legs = layout.filters(legs(state.geometry, window, state.slice_spacing))
         self._n_threads = min(n_threads, len(work.own))
-        self._pool = ThreadPoolExecutor(max(1, n_threads - 1))  # starts no thread until it is used
+        self._crew = Crew()
         self._area = layout.pyramids(1)
         ones = np.ones(window, layout.real)
         for depth, level in enumerate(build_levels(ones, ones, len(layout.levels) - 1)):
@@ -49,7 +48,7 @@ class CompiledEngine(Engine):
         self._threads_ran = False
 
     def close(self) -> None:
-        self._pool.shutdown()
+        self._crew.dismiss()
 
     def _make_buffers(self, task: Pass) -> None:
         layout, state, rule = self._layout, task.state, task.rule
@@ -62,16 +61,14 @@ class CompiledEngine(Engine):
         self._buffers_for, self._renewed_for = needs, (None, None)
 
         def workspace() -> Workspace:
-            wave = layout.pyramids(n_modes, real=False)
             return Workspace(
-                wave=wave,
+                wave=layout.pyramids(n_modes, real=False),
                 lines=layout.lines(n_modes),
-                incident=layout.planes(n_modes * n_slices * own_light),
+                incident=layout.pyramids(n_modes * n_slices if own_light else int(refines), real=False),
                 varied=layout.planes(n_modes * varies),
                 pull=layout.planes(n_modes * (varies and refines)),
-                pyramid=layout.pyramids(1, real=False) if refines or n_slices > 1 else wave,
                 light=layout.pyramids(int(own_light)),
-                passed=layout.planes(1, real=True),
+                passed=layout.planes(int(n_slices > 1), real=True),
                 ramps=np.ones(layout.places.shape, layout.complex),
                 legs=self._legs.copy(),
                 row=np.zeros(layout.grid.lanes, layout.complex),
@@ -189,11 +186,8 @@ class CompiledEngine(Engine):
             for slots in others:
                 self._visit_frames(*self._shared, *self._lanes[thread], *data, slots)
 
-        helpers = [self._pool.submit(work, thread) for thread in range(1, n_threads)]
-        self._threads_ran = bool(helpers)
-        work(0)
-        for helper in helpers:
-            helper.result()
+        self._threads_ran = n_threads > 1
+        self._crew.run(work, n_threads)
 
     def _step_probe(self, task: Pass, length: float) -> None:
         layout, (first, *others) = self._layout, (sums for *_, sums in self._lanes)

@@ -51,12 +51,11 @@ class Update(NamedTuple):
 class Workspace(NamedTuple):
     """One thread's buffers."""
 
-    wave: Any
+    wave: Any  # pyramids, as is `incident`: the gradient takes the place of whichever is spent
     lines: Any
     incident: Any  # the modes that fall on each slice
     varied: Any
     pull: Any  # on the varied probe
-    pyramid: Any  # the gradient's; it may share the first mode of `wave`
     light: Any  # a pyramid, where each frame has its own
     passed: Any
     ramps: HostArray
@@ -80,13 +79,7 @@ def visit_frames(
     frames: HostArray,  # the number of each row of `amplitudes`
     slots: HostArray,  # the rows to visit
 ) -> None:
-    canvas, wave, lines, pyramid, legs = (
-        sample.canvas,
-        work.wave,
-        work.lines,
-        work.pyramid,
-        work.legs,
-    )
+    canvas, wave, lines, legs = sample.canvas, work.wave, work.lines, work.legs
     n_modes, n_packs, last = len(wave), grid.n_strips * grid.rows, len(canvas) - 1
     stride, area = canvas.shape[2], canvas.shape[1] * canvas.shape[2]
     for slot in slots:
@@ -109,14 +102,12 @@ def visit_frames(
 
         # Transmit and propagate, slice by slice.
         for s in range(last + 1):
-            z, far = (
-                window(canvas, s * area + corner, stride, grid.width),
-                s == last and beam.far_field,
-            )
+            z = window(canvas, s * area + corner, stride, grid.width)
+            far = s == last and beam.far_field
             incident = view(work.incident, s * n_modes, 0, n_modes) if s else probe
             out = view(work.incident, (s + 1) * n_modes, 0, n_modes) if s < last else wave
+            transmit(grid, incident, z, out)
             for strip in range(grid.n_strips):
-                transmit(grid, incident, z, strip, out)
                 propagate(
                     grid.down, view(out, 0, strip * grid.rows, n_modes), legs[s, 0], far, True
                 )
@@ -136,23 +127,23 @@ def visit_frames(
 
         for s in range(last, -1, -1):
             # Go back.
-            z, far = (
-                window(canvas, s * area + corner, stride, grid.width),
-                s == last and beam.far_field,
-            )
+            z = window(canvas, s * area + corner, stride, grid.width)
+            far = s == last and beam.far_field
             incident = view(work.incident, s * n_modes, 0, n_modes) if s else probe
             if s < last:
                 propagate_across(grid, wave, legs[s, 1], lines, False)
+            pyramid = view(work.incident, s * n_modes, 0, 1) if len(work.incident) else wave
             peak = 0.0
             for strip in range(grid.n_strips):
                 propagate(
                     grid.down, view(wave, 0, strip * grid.rows, n_modes), legs[s, 0], far, False
                 )
-                row[GRADIENT_SQUARED] += descend(grid, incident, wave, strip, pyramid)
                 if len(work.light):
                     peak = max(peak, weigh(grid, incident, strip, work.light))
-                if s or update.refine_probe:
-                    transmit_back(grid, z, strip, wave, s == last, work.passed)
+                row[GRADIENT_SQUARED] += descend(grid, incident, wave, strip, pyramid)
+            if s or update.refine_probe:
+                later = view(work.passed, 0, 0, int(s < last))
+                transmit_back(grid, z, wave, later, work.passed if s else sums.curvature, s == 0)
 
             # Update the object.
             light = work.light if len(work.light) else hierarchy.light
@@ -173,7 +164,6 @@ def visit_frames(
         # Update the sums that the probe steps by.
         if update.refine_probe:
             pull = work.pull if len(work.pull) else sums.descent
-            add_planes(n_packs, work.passed, sums.curvature)
             if len(beam.shifts):
                 add_spectrum(grid, wave, work.ramps, lines, pull)
             else:

@@ -7,15 +7,18 @@ from .grid import Grid
 from .jit import kernel
 from .packs import conj, dot, total, zero
 
+ROWS_AHEAD = 6  # of a window, which are fetched while one is worked on
+
 
 @kernel
-def transmit(grid: Grid, incident: Any, z: Any, strip: int, wave: Any) -> None:
-    """``wave = Q z`` in one strip."""
-    first = strip * grid.rows
+def transmit(grid: Grid, incident: Any, z: Any, wave: Any) -> None:
+    """``wave = Q z``."""
     for m in range(len(wave)):
         for r in range(grid.height):
-            prefetch(z, r, strip + 1)  # the processor does not foresee a walk down a column
-            wave[m, first + r] = incident[m, first + r] * z[r, strip]
+            for strip in range(grid.n_strips):
+                prefetch(z, r + ROWS_AHEAD, strip)
+                p = strip * grid.rows + r
+                wave[m, p] = incident[m, p] * z[r, strip]
 
 
 @kernel
@@ -32,14 +35,16 @@ def descend(grid: Grid, incident: Any, error: Any, strip: int, descent: Any) -> 
 
 
 @kernel
-def transmit_back(grid: Grid, z: Any, strip: int, error: Any, is_last: bool, passed: Any) -> None:
-    """``error = conj(z) error`` in one strip. `passed` collects the slices' product of |z|^2."""
-    first = strip * grid.rows
+def transmit_back(grid: Grid, z: Any, error: Any, later: Any, passed: Any, adds: bool) -> None:
+    """``error = conj(z) error``. Set `passed` to |z|^2 times that of any `later` slices, or add."""
     for r in range(grid.height):
-        value = z[r, strip]
-        passed[first + r] = dot(value, value) if is_last else dot(value, value) * passed[first + r]
-        for m in range(len(error)):
-            error[m, first + r] *= conj(value)
+        for strip in range(grid.n_strips):
+            value, p = z[r, strip], strip * grid.rows + r
+            power = dot(value, value) * later[p] if len(later) else dot(value, value)
+            passed[p] = passed[p] + power if adds else power
+            error[p] *= conj(value)
+            for m in range(1, len(error)):
+                error[m, p] *= conj(value)
 
 
 @kernel
