@@ -64,7 +64,9 @@ class CompiledEngine(Engine):
             return Workspace(
                 wave=layout.pyramids(n_modes, real=False),
                 lines=layout.lines(n_modes),
-                incident=layout.pyramids(n_modes * n_slices if own_light else int(refines), real=False),
+                incident=layout.pyramids(
+                    n_modes * n_slices if own_light else int(refines), real=False
+                ),
                 varied=layout.planes(n_modes * varies),
                 pull=layout.planes(n_modes * (varies and refines)),
                 light=layout.pyramids(int(own_light)),

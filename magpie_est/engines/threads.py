@@ -46,7 +46,9 @@ class Crew:
         """Call `job` with each number below `count` at once, and 0 in this thread."""
         for number in range(len(self._helpers) + 1, count):
             jobs: SimpleQueue[Any] = SimpleQueue()
-            self._helpers.append((Thread(target=self._serve, args=(number, jobs), daemon=True), jobs))
+            self._helpers.append(
+                (Thread(target=self._serve, args=(number, jobs), daemon=True), jobs)
+            )
             self._helpers[-1][0].start()
         for _, jobs in self._helpers[: count - 1]:
             jobs.put(job)

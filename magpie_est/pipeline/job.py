@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..arrays import is_foreign, to_host
 from ..engines import open_workload
 from ..estimators import MAGPIE, fitted
+from ..estimators.inputs import count_threads
 from ..estimators.trials import fit_quietly
 from ..report import Report
 from ..scan import DataWarning, Scan, access
@@ -190,5 +191,5 @@ class Job:
             trouble = "The fit was ended before the image had settled."
         if trouble is None and self.treatment.has_new_positions:
             trouble = "Positions that were this far off can leave the image distorted."
-        arguments = self.treated, self.misfits, self.totals, trouble
+        arguments = self.treated, self.misfits, self.totals, trouble, count_threads(model.n_jobs)
         return self.record(self.once(lambda: judge(fitted.state_of(model), *arguments)))

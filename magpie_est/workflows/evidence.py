@@ -1,5 +1,6 @@
 """Measurements of a finished fit that noise cannot fake. `verdict` draws the conclusions."""
 
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -75,7 +76,7 @@ def _scanned_area(state: State) -> HostArray:
     return area
 
 
-def half_scan_errors(part: State, patch: Scan) -> tuple[float, ...]:
+def half_scan_errors(part: State, patch: Scan, pool: Executor) -> tuple[float, ...]:
     """How two halves of the data disagree on fine and on coarse detail, over the contrast.
 
     Each half is a random half of every frame's pixels, which keeps the overlap. Both start from
@@ -90,20 +91,21 @@ def half_scan_errors(part: State, patch: Scan) -> tuple[float, ...]:
     first = np.random.default_rng(0).random(patch.shape, np.float32) < 0.5
     alpha = float(np.clip(dose(part.probe, part.positions) / 6, 0.005, 1.0))
     rule = SweepRule(alpha=alpha, n_levels=2, gated=True)
-    images = []
-    for pixels in (first, ~first):
+
+    def image_from(pixels: HostArray) -> HostArray:
         half = replace(part, object=outline.copy())
         engine = make_engine("auto", Workload(access.masked(patch, pixels)), half)
         for half.epoch in range(HALF_EPOCHS):
             step = min(1, 3 ** (HALF_EPOCHS - 3 - half.epoch)) if alpha > 0.1 else 1
             engine.sweep(half, replace(rule, step=max(step, 0.1) / len(outline)))
-        images.append(half.image)
+        return half.image
+
+    images = list(pool.map(image_from, (first, ~first)))
     difference = images[0] - images[1] * np.exp(
         1j * np.angle(np.vdot(images[1][area], images[0][area]))
     )
-    difference -= ndimage.gaussian_filter(
-        difference, max(width / 2, 6)
-    )  # the outline is not put to the test
+    # The outline is not put to the test.
+    difference -= ndimage.gaussian_filter(difference, max(width / 2, 6))
     return tuple(_disagreement(difference, part.image, area, blur) for blur in (FINE, COARSE))
 
 
@@ -121,7 +123,7 @@ def overlap(state: State) -> float:
     return float(area / flat.size * dose(flat, state.positions))
 
 
-def richer_models(state: State, patch: Scan, noise: float) -> dict[str, float]:
+def richer_models(state: State, patch: Scan, noise: float, pool: Executor) -> dict[str, float]:
     """The share of the misfit above `noise` that is left after a few epochs with more physics."""
     alpha = float(np.clip(dose(state.probe, state.positions) / 3, 0.01, 1.0))
 
@@ -154,4 +156,5 @@ def richer_models(state: State, patch: Scan, noise: float) -> dict[str, float]:
     if state.variations is None:
         set_variations(models.setdefault("n_probe_variations", state.copy()), 2)
     plain = left(state.copy(), np.inf, 2)
-    return {name: left(model, plain) / plain for name, model in models.items()}
+    shares = pool.map(lambda model: left(model, plain) / plain, models.values())
+    return dict(zip(models, shares, strict=True))

@@ -1,5 +1,6 @@
 """From the evidence to a plain word on whether the image can be trusted."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from ..arrays import HostArray
@@ -74,26 +75,41 @@ def _objections(
     return found
 
 
+def _trial_figures(
+    state: State, scan: Scan, known: dict[str, float], n_threads: int
+) -> dict[str, float]:
+    """What takes further fits, on the middle of the scan."""
+    # A patch must be wide enough that its middle has all of its frames.
+    frames = access.middle_frames(scan, min(int(FRAMES_PER_OVERLAP * known["overlap"]), 600))
+    patch, part = evidence.part_of(state, scan, max(patch_frames(scan), frames, key=len))
+    with ThreadPoolExecutor(n_threads) as pool:
+        fine, coarse = evidence.half_scan_errors(part, patch, pool)
+        figures = {"half_scan_error": fine, "coarse_half_scan_error": coarse}
+        if known["unexplained"] > WORTH_A_LOOK and known["misfit"] > 1.3 * known["shot_noise"]:
+            left = evidence.richer_models(part, patch, known["shot_noise"], pool)
+            figures |= {f"left_with_{name}": share for name, share in left.items()}
+    return figures
+
+
 def judge(
-    state: State, scan: Scan, misfits: HostArray, totals: HostArray, trouble: str | None
+    state: State,
+    scan: Scan,
+    misfits: HostArray,
+    totals: HostArray,
+    trouble: str | None,
+    n_threads: int,
 ) -> Report:
     """`misfits` and `totals` are per frame, and `trouble` is what the fit said of itself."""
     figures = evidence.residual_figures(state, scan, misfits, totals)
     figures["overlap"] = evidence.overlap(state)
-    # A patch must be wide enough that its middle has all of its frames.
-    frames = access.middle_frames(scan, min(int(FRAMES_PER_OVERLAP * figures["overlap"]), 600))
-    patch, part = evidence.part_of(state, scan, max(patch_frames(scan), frames, key=len))
-    fine, coarse = evidence.half_scan_errors(part, patch)
-    figures |= {"half_scan_error": fine, "coarse_half_scan_error": coarse}
-    if figures["unexplained"] > WORTH_A_LOOK and figures["misfit"] > 1.3 * figures["shot_noise"]:
-        left = evidence.richer_models(part, patch, figures["shot_noise"])
-        figures |= {f"left_with_{name}": share for name, share in left.items()}
+    figures |= _trial_figures(state, scan, figures, n_threads)
     objections = _objections(figures, trouble, access.is_near_field(scan))
     verdicts = {objection.verdict for objection in objections}
     always = (
         f"The model leaves {min(figures['unexplained'], 1):.0%} of the signal unexplained "
         f"(misfit {figures['misfit']:.3g}, shot noise {figures['shot_noise']:.3g}).",
-        f"Images from two halves of the data differ by {fine:.0%} of the contrast.",
+        f"Images from two halves of the data differ by {figures['half_scan_error']:.0%} "
+        "of the contrast.",
     )
     return Report(
         verdict=FAILED if FAILED in verdicts else DOUBTFUL if verdicts else TRUSTWORTHY,
