@@ -49,6 +49,16 @@ def move(x: Any, like: Array, dtype: Any = None) -> Array:
     return xp.asarray(x, dtype=dtype, device=device(like))
 
 
+def kept(x: Array) -> Array:
+    """`x`, stored. JAX's compiler would compute it anew for each pixel that uses it."""
+    if not compat.is_jax_array(x):
+        return x
+    xp = namespace(x)
+    # It never repeats a sum, and has a quick one for complex numbers only.
+    total = xp.sum(xp.stack([x + 0j, xp.zeros_like(x)]), axis=0)
+    return total if total.dtype == x.dtype else xp.real(total)
+
+
 def copy(x: Array) -> Array:
     """A writable, C-ordered copy."""
     if isinstance(x, np.ndarray):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import array_api_extra as xpx
 import numpy as np
@@ -112,14 +112,20 @@ def _visit_rows(
     return Canvases(*(None if x is None else xp.reshape(x, slices) for x in tall)), found
 
 
-def _stepped(
-    about: tuple[SweepRule, int], basis: Array, sums: ProbeSums, length: float, alpha: float
-) -> tuple[Array, list[Level], ProbeSums]:
-    """The basis after a step, its hierarchy, and cleared sums."""
-    rule, n_modes = about
-    basis = step_probe(basis, sums, length)
-    rule = SweepRule(alpha=alpha, regularization=rule.regularization, n_levels=rule.n_levels)
-    return basis, rule.levels(basis[:n_modes, ...]), ProbeSums.zero(basis)
+def _hierarchy(rule: SweepRule, probe: Array, alpha: float) -> list[Level]:
+    return replace(rule, alpha=alpha).levels(probe)
+
+
+def _stepped(_: None, basis: Array, sums: ProbeSums, length: float) -> tuple[Array, ProbeSums]:
+    """The basis after a step, and cleared sums."""
+    return step_probe(basis, sums, length), ProbeSums.zero(basis)
+
+
+def _levels(rule: SweepRule, probe: Array) -> list[Level]:
+    if rule.regularization is not None:  # a user's function may not be one that JAX can trace
+        return rule.levels(probe)
+    shape_of_rule = SweepRule(n_levels=rule.n_levels, coherent=rule.coherent)
+    return fused(_hierarchy, probe)(shape_of_rule, probe, rule.alpha)
 
 
 class PortableEngine(Engine):
@@ -149,7 +155,7 @@ class PortableEngine(Engine):
             self._gates = task.gate, task.gate and Gate(*(move(x, like) for x in task.gate))
         self._update = None
         if rule.step:
-            self._update = Update(rule.levels(like), rule.alpha, float(rule.step), self._gates[1])
+            self._update = Update(_levels(rule, like), rule.alpha, float(rule.step), self._gates[1])
             if self._batch_size is not None and self._scratch is None:
                 self._scratch = zeros(state.object.shape, like, real_dtype(like))
         self._sums = ProbeSums.zero(self._optics.basis) if rule.probe_step else None
@@ -203,13 +209,8 @@ class PortableEngine(Engine):
         assert self._sums is not None and self._update is not None
         rule, probe = task.rule, task.state.probe
         sums = ProbeSums(*(self.work.sum(x) for x in self._sums))
-        # A user's function may not be one that JAX can trace.
-        step: Any = _stepped if rule.regularization else fused(_stepped, probe)
-        about = (
-            SweepRule(regularization=rule.regularization, n_levels=rule.n_levels),
-            probe.shape[0],
-        )
-        basis, levels, self._sums = step(about, self._optics.basis, sums, length, rule.alpha)
+        basis, self._sums = fused(_stepped, probe)(None, self._optics.basis, sums, length)
+        levels = _levels(rule, basis[: probe.shape[0], ...])
         self._optics = self._optics._replace(basis=basis)
         self._update = self._update._replace(levels=levels)
 

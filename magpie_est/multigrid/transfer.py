@@ -1,6 +1,8 @@
 """Moving arrays between grids (section 2.2)."""
 
-from ..arrays import Array, namespace, zeros
+from array_api_compat import is_jax_array
+
+from ..arrays import Array, kept, namespace, zeros
 
 
 def restrict(fine: Array) -> Array:
@@ -20,7 +22,7 @@ def restrict(fine: Array) -> Array:
     rows = fine[..., 0::2, :] + fine[..., 1::2, :]
     if rows.shape[-1] % 2:
         rows = xp.concat([rows, zeros((*rows.shape[:-1], 1), rows)], axis=-1)
-    return 0.25 * (rows[..., 0::2] + rows[..., 1::2])
+    return kept(0.25 * (rows[..., 0::2] + rows[..., 1::2]))
 
 
 def prolong(coarse: Array, shape: tuple[int, ...] | None = None) -> Array:
@@ -30,8 +32,11 @@ def prolong(coarse: Array, shape: tuple[int, ...] | None = None) -> Array:
     """
     xp = namespace(coarse)
     *batch, height, width = coarse.shape
-    columns = xp.reshape(xp.stack([coarse, coarse], axis=-1), (*batch, height, 2 * width))
-    fine = xp.reshape(xp.stack([columns, columns], axis=-2), (*batch, 2 * height, 2 * width))
+    if is_jax_array(coarse):  # each library is far quicker at one of the two
+        fine = xp.repeat(xp.repeat(kept(coarse), 2, axis=-1), 2, axis=-2)
+    else:
+        columns = xp.reshape(xp.stack([coarse, coarse], axis=-1), (*batch, height, 2 * width))
+        fine = xp.reshape(xp.stack([columns, columns], axis=-2), (*batch, 2 * height, 2 * width))
     return fine if shape is None else fine[..., : shape[-2], : shape[-1]]
 
 

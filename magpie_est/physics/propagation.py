@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, HostArray, Shape, move, namespace
+from ..arrays import Array, HostArray, Shape, kept, move, namespace
 from ..scan import Geometry
 
 Leg = tuple[HostArray, HostArray]  # the factors on a spectrum's rows and on its columns
@@ -70,6 +70,6 @@ def shift_ramps(shifts: Array, like: Array) -> Array:
     def along(axis: int) -> Array:
         # From the host, because CuPy's fftfreq takes no device.
         angle = shifts[:, axis, None] * move(np.fft.fftfreq(like.shape[axis]), like, shifts.dtype)
-        return xp.exp(xp.astype(angle, like.dtype) * (-2j * math.pi))
+        return kept(xp.exp(xp.astype(angle, like.dtype) * (-2j * math.pi)))
 
     return along(-2)[:, None, :, None] * along(-1)[:, None, None, :]
