@@ -18,11 +18,12 @@ def run(options: argparse.Namespace) -> None:
     replaces = bool(options.overwrite) or is_our_picture(options.output, "magpie_demo")
     check_writable(options.output, overwrite=replaces)
     scan, truth = make_scan(random_state=0)
+    models = {"L-BFGS": LBFGSRetriever(), "rPIE": RPIE(), "MAGPIE": MAGPIE()}
+    for model in models.values():  # compile off the clock, and before the table begins
+        model.set_params(max_iter=1, tol=0, random_state=0).fit(scan)
     print(f"Simulated {len(scan)} noisy frames of a 512 x 512 object.\n")
     print(f"{'solver':8} {'epochs':>6} {'seconds':>8} {'residual':>9} {'error':>7}", flush=True)
-    models = {"L-BFGS": LBFGSRetriever(), "rPIE": RPIE(), "MAGPIE": MAGPIE()}
     for name, model in models.items():
-        model.set_params(max_iter=1, tol=0, random_state=0).fit(scan)  # compiles, off the clock
         history = model.set_params(max_iter=options.max_iter).fit(scan).history_
         error = magnitude_error(model.reconstruction_, truth)
         figures = f"{sum(history['time']):8.2f} {history['residual'][-1]:9.3g} {error:7.1f}"

@@ -116,13 +116,9 @@ class Job:
     def find_lost_positions(self, parameters: dict[str, Any]) -> None:
         """With the probe held, which would otherwise blur to suit the errors."""
         log.info("Searching for positions that are far off")
-        held: dict[str, Any] = {
-            "refine_probe": False,
-            "n_probe_modes": None,
-            "n_probe_variations": 0,
-        }
-        held |= {"alpha": 1.0, "momentum": 0, "tol": 0, "max_iter": SEARCH_EPOCHS}
-        model = MAGPIE(**parameters | held | {"callback": None, "verbose": 0})
+        model = MAGPIE(**parameters).set_params(callback=None, verbose=0)
+        model.set_params(refine_probe=False, n_probe_modes=None, n_probe_variations=0)
+        model.set_params(alpha=1.0, momentum=0, tol=0, max_iter=SEARCH_EPOCHS)
         if not fit_quietly(model, self.treated):
             return
         # The search leaves their scale open, which calibration can now see.

@@ -12,6 +12,7 @@ from ..state import State
 
 TIE_STRENGTH = 0.5  # per epoch
 TIE_PHASE = 0.3  # radians over a gap
+FINE_ENOUGH = 0.08  # cycles per bin, of the frequencies that are shared out
 
 
 def constrained(slices: Array, constraint: str) -> Array:
@@ -43,17 +44,22 @@ def tie_slices(state: State, aperture: float) -> None:
     """
     slices, geometry = state.object, state.geometry
     assert geometry is not None and geometry.wavelength
-    xp, coarse = namespace(slices), restrict(slices)  # which holds all that is to be shared out
     gap = float(np.mean(state.slice_spacing)) * geometry.wavelength / math.prod(geometry.pixel_size)
-    rows, columns = (np.fft.fftfreq(n, 2) ** 2 for n in coarse.shape[1:])
     width = TIE_PHASE / (2 * np.pi * gap * aperture)
+    xp, coarse, shapes = namespace(slices), restrict(slices), [slices.shape]
+    while 2 ** len(shapes) * width < FINE_ENOUGH and min(coarse.shape[1:]) > 2:
+        coarse, shapes = restrict(coarse), [*shapes, coarse.shape]
+    rows, columns = (np.fft.fftfreq(n, 2 ** len(shapes)) ** 2 for n in coarse.shape[1:])
     blind = np.outer(np.exp(-rows / width**2), np.exp(-columns / width**2))
     before, after = coarse[:-1, ...], coarse[1:, ...]
     # The logarithm of their ratio where that is small, and bounded where it is not.
     difference = divide((after - before) * xp.conj(after + before), abs2(after) + abs2(before))
     shared = ifft2(move(0.5 * TIE_STRENGTH * blind, slices, real_dtype(slices)) * fft2(difference))
-    for s in range(slices.shape[0] - 1):
-        factor = prolong(1 + shared[s, ...], slices.shape)
+    one = xp.ones_like(shared[:1, ...])
+    factors = xp.concat([1 + shared, one]) / xp.concat([one, 1 + shared])
+    for s in range(slices.shape[0]):
+        factor = factors[s, ...]
+        for shape in reversed(shapes):
+            factor = prolong(factor, shape)
         slices = xpx.at(slices)[s, ...].multiply(factor)
-        slices = xpx.at(slices)[s + 1, ...].divide(factor)
     state.object = slices

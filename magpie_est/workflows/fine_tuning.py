@@ -109,8 +109,9 @@ class FineTuning:
         Short fits favour a small scale, whose overlap is larger, so longer ones have the say.
         """
         for epochs in (FIT_EPOCHS, LONG_EPOCHS):
-            if (linear := self._best_strain(direction, epochs)) is None:
+            if (best := self._best_strain(direction, epochs)) is None:
                 return False
+            linear = best
         self.linear, self.trial = linear, self._survey.fit(linear, self._probe)
         return True
 

@@ -28,9 +28,8 @@ def folder(tmp_path, monkeypatch):
 
 def test_the_demo(folder, capsys):
     assert magpie("demo", "--max-iter", 8) == 0 and (folder / "magpie_demo.png").is_file()
-    errors = {
-        row.split()[0]: float(row.split()[-1]) for row in capsys.readouterr().out.splitlines()[3:6]
-    }
+    rows = capsys.readouterr().out.partition("error\n")[2].splitlines()[:3]
+    errors = {row.split()[0]: float(row.split()[-1]) for row in rows}
     assert errors["MAGPIE"] < errors["rPIE"] and "L-BFGS" in errors
 
 

@@ -1,5 +1,6 @@
 import os
 import shutil
+import threading
 from pathlib import Path
 
 import joblib
@@ -7,6 +8,7 @@ import pytest
 
 import magpie_est
 from magpie_est import MAGPIE, LBFGSRetriever, datasets
+from magpie_est.engines.threads import Crew
 from magpie_est.estimators.inputs import count_threads
 from tests.helpers import assert_same_bits, run_python, small_scan
 
@@ -63,3 +65,13 @@ def test_compilation_works_beside_an_install_that_cannot_be_written(tmp_path, ho
         for _ in "ab"
     ]
     assert hits == ["0", str(int(home_is_writable))]
+
+
+def test_a_crew_works_at_once_passes_errors_on_and_leaves_no_thread():
+    before, crew, barrier, seen = threading.active_count(), Crew(), threading.Barrier(3), []
+    crew.run(lambda number: (barrier.wait(timeout=60), seen.append(number)), 3)
+    assert sorted(seen) == [0, 1, 2]
+    with pytest.raises(ZeroDivisionError):
+        crew.run(lambda number: 1 / (number - 1), 2)
+    crew.dismiss()
+    assert threading.active_count() <= before

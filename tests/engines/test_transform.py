@@ -1,14 +1,17 @@
 """Our Fourier transform against NumPy's, and the cache of compiled code."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import magpie_est
+from magpie_est.engines.kernels.compare import correct
 from magpie_est.engines.kernels.fft import make_axis, radices, transform
 from magpie_est.engines.kernels.fields import Field
 from magpie_est.engines.kernels.jit import entry
@@ -60,3 +63,11 @@ def test_a_changed_kernel_is_never_served_from_the_cache(tmp_path):
     other = package / "engines" / "kernels" / "packs.py"  # not the file of the cached function
     other.write_text(other.read_text().replace('fcmp_ordered("<"', 'fcmp_ordered(">"'))
     assert outcome() == ["1.0", "0"]
+
+
+def test_a_caller_keeps_no_second_copy_of_a_kernel():
+    """Or the run that compiles would differ in its last bits from those that load the cache."""
+    caller = numba.njit(lambda n, real, wave: correct(n, real, real, 1.0, wave))
+    caller(4, Field(1, 4, np.float32), Field(2, 4, np.complex64))
+    (code,) = caller.inspect_llvm().values()
+    assert "fmul" in code and not re.search(r"^define.*7kernels", code, re.MULTILINE)

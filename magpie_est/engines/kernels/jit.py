@@ -40,8 +40,13 @@ def entry(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A function that only compiled code calls. It is cached as part of its callers."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    """A function that only compiled code calls. It is inlined, and cached with its callers.
+
+    Otherwise it would have two copies, optimised apart. The process that compiles would run one
+    and those that load the cache the other, and their results would differ in the last bits.
+    """
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **wrappers, **OPTIONS)(function)
 
 
 def routine(function: Callable[..., Any], signature: Any) -> Any:
