@@ -10,12 +10,19 @@ import peers
 from matplotlib.figure import Figure
 from problems import interleaved, ratio, table
 from scipy import ndimage
+from time_to_image import label
 
 from magpie_est import MAGPIE, Scan, load_scan, probes
 
 FILE = Path(os.environ.get("MAGPIE_CRYSTAL", "crystal.npz"))  # from ../simulate_crystal.py
-THICKNESS, N_SLICES, EPOCHS = 26 * 3.905e-10, 8, 16
+THICKNESS, N_SLICES, EPOCHS = 26 * 3.905e-10, 8, 12
 INSIDE = np.s_[52:92, 52:92]  # where the beam's centre went
+PEERS = [
+    *(("phaser", {"engine": "adam", "batch": b, "step": s}) for b, s in ((16, 0.06), (4, 0.04))),
+    ("phaser", {"engine": "epie", "batch": 1, "step": 1.0}),
+    ("ptychi", {"engine": "LSQML", "batch": 16}),
+    ("PtyLab", {"engine": "e3PIE", "betaProbe": 0, "betaObject": 1}),
+]
 
 
 def load(n_slices: int) -> Scan:
@@ -25,7 +32,9 @@ def load(n_slices: int) -> Scan:
     defocus = 80e-10 + THICKNESS / n_slices / 2
     probe = probes.electron_probe(scan.frame_shape, convergence=0.022, defocus=defocus, **optics)
     power = scan.frames.sum() / len(scan) / probe.size
-    return scan.with_probe(probe * float(np.sqrt(power) / np.linalg.norm(probe)))
+    probe *= float(np.sqrt(power) / np.linalg.norm(probe))
+    frames = np.fft.ifftshift(scan.frames, axes=(1, 2))
+    return Scan(frames, scan.positions, probe=probe, geometry=scan.geometry)
 
 
 def projected(slices: np.ndarray) -> np.ndarray:
@@ -57,13 +66,14 @@ def ours(
 
 
 def theirs(
-    scan: Scan, n_slices: int, epochs: int, **settings: object
+    program: str, scan: Scan, epochs: int, **settings: object
 ) -> list[tuple[float, np.ndarray]]:
+    """Their set-up and compilation are free: the first epoch is charged as a typical one."""
     stacks = []
-    gaps = [THICKNESS / n_slices] * (n_slices - 1)
+    gaps = [THICKNESS / N_SLICES] * (N_SLICES - 1)
     keep = lambda slices, _: stacks.append(slices.copy()) or 0  # noqa: E731
-    clock, _ = peers.trace("PtyLab", scan, epochs, keep, gaps=gaps, **settings)
-    return list(zip(clock, stacks, strict=True))
+    clock, _ = peers.trace(program, scan, epochs, keep, gaps=gaps, **settings)
+    return list(zip(clock - clock[0] + np.median(np.diff(clock)), stacks, strict=True))
 
 
 def draw(images: dict[str, np.ndarray], path: Path) -> None:
@@ -78,7 +88,7 @@ def draw(images: dict[str, np.ndarray], path: Path) -> None:
 
 
 def crystal(output: Path) -> list[str]:
-    """The error of the projected phase, and the time to the lowest that a peer reaches."""
+    """The error of the projected phase, and the time to within 10 % of a peer's lowest."""
     if not FILE.is_file():
         return [f"Skipped: {FILE} is missing."]
     scan, truth = load(N_SLICES), true_phase()
@@ -87,13 +97,14 @@ def crystal(output: Path) -> list[str]:
         "Our rPIE": partial(ours, scan, N_SLICES, levels=0),
         "MAGPIE, one slice": partial(ours, load(1), 1),
     }
-    if peers.installed("PtyLab"):
-        runs["PtyLab e3PIE"] = partial(
-            theirs, scan, N_SLICES, engine="e3PIE", betaProbe=0, betaObject=0.25
-        )
-    rivals, errors, last = [name for name in runs if "PtyLab" in name], {}, {}
+    rivals = {
+        label(entry): partial(theirs, entry[0], scan, **entry[1])
+        for entry in PEERS
+        if peers.installed(entry[0])
+    }
+    runs, errors, last = runs | rivals, {}, {}
     for name, run in runs.items():
-        images = [projected(slices) for _, slices in run(EPOCHS // 2 if name in rivals else EPOCHS)]
+        images = [projected(slices) for _, slices in run(EPOCHS)]
         errors[name] = np.array([np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in images])
         last[name] = images[-1]
     draw(
@@ -104,14 +115,16 @@ def crystal(output: Path) -> list[str]:
         },
         output / "crystal.png",
     )
-    best = min(rivals or ["Our rPIE"], key=lambda name: np.nanmin(errors[name]))
-    goal = np.nanmin(errors[best])
+    goal = 1.1 * min(np.nanmin(errors[name]) for name in rivals or ["Our rPIE"])
     needed = {
         name: int(np.argmax(x <= goal)) + 1 for name, x in errors.items() if (x <= goal).any()
     }
-    times = interleaved({n: lambda n=n: runs[n](needed[n])[-1][0] for n in needed}, 1)
+    times = interleaved(
+        {n: lambda n=n: runs[n](max(needed[n], 2))[needed[n] - 1][0] for n in needed}, 3
+    )
+    best = min(set(rivals) & set(times) or ["Our rPIE"], key=lambda name: np.median(times[name]))
     rows = [
-        f"{name} | {len(x)} | {x[-1]:.3f} | "
+        f"{name} | {len(x)} | {np.nanmin(x):.3f} | "
         + (
             f"{needed[name]} | {np.median(times[name]):.2f} | {ratio(times[best], times[name]):.1f}"
             if name in times
@@ -119,4 +132,6 @@ def crystal(output: Path) -> list[str]:
         )
         for name, x in errors.items()
     ]
-    return table(f"Solver | Epochs | Last error | Epochs to {goal:.3f} | Seconds | Speed-up", rows)
+    return table(
+        f"Solver | Epochs | Lowest error | Epochs to {goal:.3f} | Seconds | Speed-up", rows
+    )

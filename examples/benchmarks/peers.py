@@ -1,7 +1,7 @@
 """Ours and the other programs behind one call, each with its own speed options on.
 
-A solver takes (scan, epochs, after_epoch, **settings). `after_epoch` gets a function that returns
-the object and the probe in our conventions.
+A solver takes (scan, epochs, after_epoch, **settings), with frames in the order of an FFT.
+`after_epoch` gets a function that returns the object and the probe in our conventions.
 """
 
 import contextlib
@@ -96,6 +96,7 @@ def ptychi(
     batch: int,
     blind: bool = False,
     alpha: float | None = None,
+    gaps: Sequence[float] = (),
 ) -> None:
     if find_spec("ptychi") and "torchvision" not in sys.modules and not find_spec("torchvision"):
         # Pty-Chi imports it for one helper, which is not used here.
@@ -110,6 +111,9 @@ def ptychi(
     sample.determine_position_origin_coords_by = api.ObjectPosOriginCoordsMethods.SPECIFIED
     sample.position_origin_coords = [(n - 1) / 2 for n in scan.frame_shape]
     sample.remove_object_probe_ambiguity.enabled = blind
+    if gaps:
+        sample.slice_spacings_m, sample.pixel_size_m = list(gaps), scan.geometry.pixel_size[0]
+        options.data_options.wavelength_m = scan.geometry.wavelength
     if engine == "LSQML":
         solver.rescale_probe_intensity_in_first_epoch = blind
     else:
@@ -118,7 +122,7 @@ def ptychi(
     task = PtychographyTask(
         options,
         diffraction_data=scan.frames.copy(),
-        object_data=np.ones((1, *scan.object_shape), np.complex64),
+        object_data=np.ones((len(gaps) + 1, *scan.object_shape), np.complex64),
         probe_data=scan.probe[None, None].copy(),
         probe_position_y_px=rows,
         probe_position_x_px=columns,
@@ -152,7 +156,73 @@ def cdtools(
         )
 
 
-SOLVERS = {"magpie": magpie, "PtyLab": ptylab, "ptychi": ptychi, "cdtools": cdtools}
+def phaser(
+    scan: Scan,
+    epochs: int,
+    after_epoch: Callable,
+    engine: str,
+    batch: int,
+    blind: bool = False,
+    gaps: Sequence[float] = (),
+    step: float = 1.0,
+) -> None:
+    """On JAX. Lengths are in pixels."""
+    import jax.numpy as jnp
+    import pane
+    from phaser import execute, observer, state
+    from phaser.hooks import EngineHook
+    from phaser.utils.num import Sampling
+    from phaser.utils.object import ObjectSampling
+
+    side, (height, width), pad = scan.frame_shape[0], scan.object_shape, 8
+    pixel = scan.geometry.pixel_size[0] if gaps else 1.0
+    canvas = ObjectSampling((height + 2 * pad, width + 2 * pad), (1, 1), corner=(-pad, -pad))
+    depths = np.array([*gaps, *gaps[-1:]], np.float32) / pixel
+    centres = (scan.positions + (side - 1) / 2).astype(np.float32)
+    start = state.ReconsState(
+        iter=state.IterState(0, 0, 0),
+        wavelength=scan.geometry.wavelength / pixel if gaps else 1.0,
+        probe=state.PixelatedProbeState(
+            Sampling((side, side), sampling=(1, 1)), side * scan.probe[None]
+        ),
+        object=state.PixelatedObjectState(
+            canvas, np.ones((len(gaps) + 1, *canvas.shape), "c8"), depths
+        ),
+        scan=state.ScanState(centres, centres.copy()),
+    )
+
+    class Watcher(observer.Observer):
+        def update_iteration(self, now: Any, *_: Any) -> None:
+            image = np.asarray(now.object.data)[:, pad:-pad, pad:-pad].squeeze()
+            after_epoch(lambda: (image, np.asarray(now.probe.data[0]) / side))
+
+    plan = {"niter": epochs, "grouping": batch, "update_probe": blind, "bwlim_frac": None}
+    plan |= {"noise_model": "amplitude", "group_constraints": [], "iter_constraints": []}
+    plan |= {"buffer_n_groups": None}
+    if engine == "adam":
+        solvers = {
+            x: {"type": "adam", "learning_rate": step} for x in ["object", "probe"][: 1 + blind]
+        }
+        plan |= {"type": "gradient", "solvers": solvers, "regularizers": []}
+    else:
+        plan |= {
+            "type": "conventional",
+            "solver": {"type": engine, "beta_object": step, "beta_probe": step},
+        }
+    patterns = state.Patterns(np.asarray(scan.frames, np.float32), np.ones((side, side), "f4"))
+    prepared = state.PreparedRecons(
+        patterns, start.to_xp(jnp), "", observer.ObserverSet([Watcher()])
+    )
+    execute.execute_engine(prepared, pane.convert(plan, EngineHook))
+
+
+SOLVERS = {
+    "magpie": magpie,
+    "phaser": phaser,
+    "PtyLab": ptylab,
+    "ptychi": ptychi,
+    "cdtools": cdtools,
+}
 
 
 def installed(program: str) -> bool:

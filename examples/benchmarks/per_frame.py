@@ -5,9 +5,11 @@ from importlib.util import find_spec
 
 import numpy as np
 import peers
-from problems import STAR, interleaved, raster, ratio, seconds, table
+from problems import STAR, interleaved, raster, ratio, seconds, table, whole_pixel_star
 
 from magpie_est import MAGPIE, Geometry, Scan, load_scan
+
+PHASER_STEPS = {"epie": 0.05, "lsqml": 1.0, "adam": 0.01}
 
 
 def ours(scan: Scan, **settings: object) -> float:
@@ -105,15 +107,19 @@ def pytorch() -> list[str]:
 
 
 def jax() -> list[str]:
-    """The star with a refined probe in batches of 16: JAX on the CPU, beside NumPy."""
+    """The star with a refined probe in batches of 16: JAX on the CPU, beside NumPy and phaser."""
     if not (find_spec("jax") and STAR.is_file()):
         return ["Skipped: it needs JAX and the star."]
     import jax.numpy as jnp
 
     scan, settings = load_scan(STAR), {"alpha": 1, "refine_probe": True, "batch_size": 16}
     scans = {"NumPy": scan, "JAX": scan.with_probe(jnp.asarray(scan.probe))}
-    times = interleaved({n: partial(ours, s, max_iter=3, **settings) for n, s in scans.items()}, 3)
+    trials = {name: partial(ours, x, max_iter=4, **settings) for name, x in scans.items()}
+    for engine, step in PHASER_STEPS.items() if peers.installed("phaser") else ():
+        peer = {"engine": engine, "batch": 16, "blind": True, "step": step}
+        trials[f"phaser, {engine}"] = partial(theirs, "phaser", whole_pixel_star(), **peer)
+    times = interleaved(trials, 3)
     rows = [
-        f"{n} | {1e3 * np.median(t):.2f} | {ratio(times['NumPy'], t):.2f}" for n, t in times.items()
+        f"{n} | {1e3 * np.median(t):.2f} | {ratio(t, times['JAX']):.2f}" for n, t in times.items()
     ]
-    return table("Library | ms per frame | Speed-up", rows)
+    return table("Library | ms per frame | Over ours on JAX", rows)

@@ -1,4 +1,4 @@
-"""Measure ours, and whichever of PtyLab, Pty-Chi and CDTools are installed, side by side.
+"""Measure ours, and whichever of PtyLab, Pty-Chi, CDTools and phaser are installed, side by side.
 
 python examples/benchmarks/run.py [SECTION ...] [-o output/benchmarks]
 """
