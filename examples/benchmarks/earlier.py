@@ -29,7 +29,9 @@ for line in sys.stdin:
 
 
 def environment(folder: object) -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": str(folder)}
+    """An earlier checkout would use pyFFTW if it found it, which a default install lacks."""
+    transform = "rocket" if folder == EARLIER else "auto"
+    return os.environ | {"PYTHONPATH": str(folder), "MAGPIE_FFT": transform}
 
 
 def ask(worker: subprocess.Popen, size: int, case: int) -> float:

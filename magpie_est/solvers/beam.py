@@ -13,6 +13,7 @@ NEIGHBOURS = 8
 LEAST_GAIN = 1e-4
 FIRST_VARIATION_EPOCH = 3  # until then the frames' errors are those of the object
 WEIGHT_STEP = 1.5
+LARGEST_WEIGHT = 2.0  # a frame's step on a variation grows with its weight squared
 SPACE_DEGREE, TIME_ORDERS = 3, 16
 FADING = 0.3  # per epoch, of what follows the position
 
@@ -66,7 +67,7 @@ def following_position(weights: HostArray, positions: HostArray) -> HostArray:
 
 
 def move_weights(state: State, outcome: Outcome, transmission: float, step: float) -> None:
-    """Step the weights, and make them orthonormal: the variations carry the size."""
+    """Step the weights, and make them orthogonal: the variations carry the size."""
     assert state.weights is not None and state.variations is not None
     if state.epoch < FIRST_VARIATION_EPOCH:
         return
@@ -81,5 +82,7 @@ def move_weights(state: State, outcome: Outcome, transmission: float, step: floa
         return
     left, sizes, right = np.linalg.svd(weights / np.sqrt(len(weights)), full_matrices=False)
     if len(sizes) == shape[0]:
-        state.weights = left * np.sqrt(len(weights))
-        state.variations = xp.reshape(move(sizes[:, None] * right, flat, flat.dtype) @ flat, shape)
+        left *= np.sqrt(len(weights))
+        excess = np.maximum(np.abs(left).max(axis=0) / LARGEST_WEIGHT, 1)
+        mixing = move((sizes * excess)[:, None] * right, flat, flat.dtype)
+        state.weights, state.variations = left / excess, xp.reshape(mixing @ flat, shape)

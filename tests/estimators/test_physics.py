@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from magpie_est import MAGPIE, RPIE, Scan, export_tiff
+from magpie_est import MAGPIE, RPIE, Scan, datasets, export_tiff
 from magpie_est.plotting import plot_summary
 from tests.faults import METRES, Experiment, beam
 from tests.helpers import rebuilt
@@ -38,16 +38,20 @@ def test_a_varying_probe_is_followed_and_lent_to_unseen_frames():
     e.vary()
     steady, varying = (MAGPIE(**AUTO, n_probe_variations=n).fit(e.scan()) for n in (0, 2))
     assert e.error(varying) < min(0.12, 0.6 * e.error(steady))
-    assert varying.probe_weights_.shape == (130, 2) and varying.probe_variations_.shape == (
-        2,
-        36,
-        36,
-    )
+    assert varying.probe_weights_.shape == (130, 2)
+    assert varying.probe_variations_.shape == (2, 36, 36)
     assert "Weight of variation 2" in [ax.get_title() for ax in plot_summary(varying).axes]
     seen = e.scan()[40:41]
     beside = Scan(seen.frames, seen.positions + 1e-3, geometry=seen.geometry)
     assert varying.score(beside) == pytest.approx(varying.score(seen), rel=0.05)
     assert varying.score(seen) > 0.5 * steady.score(seen)
+
+
+def test_variations_that_few_frames_want_do_not_run_away():
+    scan, _ = datasets.make_scan(object_size=1152, noise=0)
+    settings = {"alpha": 1, "refine_probe": True, "max_iter": 9, "tol": 0, "random_state": 0}
+    misfits = MAGPIE(n_probe_variations=2, **settings).fit(scan).history_["misfit"]
+    assert misfits[-1] == min(misfits)
 
 
 @pytest.mark.parametrize("has_monitor", [False, True])
