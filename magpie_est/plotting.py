@@ -11,6 +11,7 @@ from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy.ndimage import binary_fill_holes
 
 from .arrays import HostArray, to_host
 from .estimators.fitted import state_of
@@ -81,7 +82,7 @@ def _phase(image: HostArray, lit: HostArray) -> HostArray:
 def plot_object(
     model: Any, axes: Sequence[Axes] | None = None, *, remove_ramp: bool = False
 ) -> Any:
-    """The magnitude and the phase, cropped to the lit area.
+    """The magnitude and the phase, in the lit area.
 
     Parameters
     ----------
@@ -104,9 +105,9 @@ def plot_object(
         axes, (np.abs(image), _phase(image, lit)), ("Magnitude", "Phase (rad)"), strict=True
     ):
         low, high = np.percentile(values[lit], [1, 99])
-        ax.figure.colorbar(
-            _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high), shrink=0.8
-        )
+        values = np.ma.masked_array(values, ~binary_fill_holes(lit))  # the rest is only the start
+        artist = _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high)
+        ax.figure.colorbar(artist, shrink=0.8)
     return axes
 
 

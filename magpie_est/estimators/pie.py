@@ -10,9 +10,9 @@ from ..arrays import Array, move, namespace
 from ..engines import Engine, SweepRule, Workload
 from ..multigrid import format_levels
 from ..physics.projection import intensity
-from ..scan import Scan
+from ..scan import Scan, access
 from ..scan.checks import as_numeric, check_together, is_complex
-from ..solvers import beam, sample, schedule, stability
+from ..solvers import beam, dpc, sample, schedule, stability
 from ..solvers.pie import Extras, Sweeps
 from ..state import State
 from . import live, start
@@ -111,9 +111,14 @@ class RPIE(Retriever):
         return super()._engine(work, state, batch_size=self.batch_size)
 
     def _first_probe(self, work: Workload) -> Array:
-        if work.scan.probe is not None or self._continues or not self.refine_probe:
+        if self._continues or not self.refine_probe:
             return super()._first_probe(work)
-        return work.once(lambda: guess_probe(self, work.own))
+        if work.scan.probe is None:
+            probe = work.once(lambda: guess_probe(self, work.own))
+        else:
+            probe = super()._first_probe(work)
+        has_dpc = isinstance(self.init, str) and not access.is_near_field(work.scan)
+        return dpc.aimed(probe, work) if has_dpc else probe
 
     def _first_object(self, work: Workload, probe: Array) -> Array:
         n_slices = len(start.slice_gaps(self.n_slices, self.slice_spacing, work.scan.geometry)) + 1

@@ -21,14 +21,31 @@ KNOT_STEPS = 2  # scan steps from one knot to the next
 STIFFNESS = 1e-2
 
 
+def _slopes(shape: tuple[int, ...]) -> HostArray:
+    """The slope of the phase that sends light to each pixel of a frame, along each axis."""
+    return 2 * np.pi * np.stack(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
+
+
+def aimed(probe: Array, work: Workload) -> Array:
+    """`probe`, tilted towards the mean frame. The object would otherwise take that as a ramp."""
+    scan, statistics = work.scan, work.statistics
+    seen = access.to_model_layout(scan, statistics.n_valid)
+    modes = to_host(probe).astype(complex).reshape(-1, *scan.frame_shape)
+    frames = access.to_model_layout(scan, statistics.mean_frame), intensity(np.fft.fft2(modes))
+    if not all(np.vdot(seen, frame) > 0 for frame in frames):
+        return probe
+    slopes = _slopes(scan.frame_shape)
+    wanted, own = (np.tensordot(slopes, seen * x) / np.vdot(seen, x) for x in frames)
+    tilt = np.tensordot(wanted - own, np.indices(scan.frame_shape), 1)
+    return probe * move(np.exp(1j * (tilt - tilt.mean())), probe, probe.dtype)
+
+
 def centres_of_mass(scan: Scan, reference: HostArray) -> HostArray:
     """Per frame: its slope in radians per pixel along each axis, and its counts.
 
     Slopes are relative to the model's frame `reference`, seen through the same mask.
     """
-    slopes = (
-        2 * np.pi * np.stack(np.meshgrid(*map(np.fft.fftfreq, scan.frame_shape), indexing="ij"))
-    )
+    slopes = _slopes(scan.frame_shape)
     moments = access.to_stored_layout(scan, np.concatenate([slopes, np.ones_like(slopes[:1])]))
     reference = access.to_stored_layout(scan, reference / reference.sum())
     moments = moments.reshape(3, -1).T

@@ -35,7 +35,7 @@ def _stuck(counts: HostArray, valid: HostArray, unit: float) -> HostArray:
     constant &= valid.sum(axis=0) >= MIN_FRAMES
     if constant.sum() > 0.5 * (low != 0).sum():  # a simulation of an empty beam
         return constant & (low < 0)
-    return constant & ((low < 0) | (low * valid.sum(axis=0) > SURE_COUNTS * unit))
+    return constant & ((low < 0) | (low > SURE_COUNTS * unit / valid.sum(axis=0).clip(1)))
 
 
 def _dead_lines(sums: HostArray, usable: HostArray) -> HostArray:

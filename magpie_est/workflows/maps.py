@@ -46,4 +46,4 @@ def describe_map(linear: HostArray, pitch: HostArray) -> str:
         even = sizes[0] < 1.02 * sizes[1]
         factor = f"{sizes.mean():.3f}" if even else f"{sizes[1]:.3f} to {sizes[0]:.3f}"
         parts.append(f"scaled them by {factor}")
-    return f"Corrected the positions: {', '.join(parts)}."
+    return f"Moved the positions: {', '.join(parts)}."

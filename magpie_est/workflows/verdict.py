@@ -69,9 +69,8 @@ def _objections(
         advice = "Trust the larger features only. Finer ones need more dose or more overlap."
         found.append(Objection(DOUBTFUL, advice, sentence))
     if trouble:
-        found.append(
-            Objection(DOUBTFUL, "Compare with a longer fit, with alpha and tol automatic.", trouble)
-        )
+        advice = "Compare with a longer fit: raise max_iter, and leave alpha and tol automatic."
+        found.append(Objection(DOUBTFUL, advice, trouble))
     return found
 
 

@@ -39,6 +39,15 @@ def test_the_dpc_start_takes_masks_streams_and_any_probe_scale(dome):
     assert e.error(model.fit(rebuilt(scan, valid=valid))) < 0.3
 
 
+def test_a_miscentred_beam_leaves_no_ramp_if_the_probe_is_refined():
+    e = Experiment()
+    scan = e.scan()
+    moved = rebuilt(scan, frames=np.roll(scan.frames, (1, -1), axis=(1, 2)), probe=e.beam)
+    model = MAGPIE(**AUTO).fit(moved)
+    ratio = (e.placed(model, model.reconstruction_) / e.truth)[e.inside]
+    assert e.error(model) < 0.1 and abs(ratio.mean()) > 0.9 * abs(ratio).mean()
+
+
 def test_the_near_field_has_no_dpc():
     scan, _ = small_scan(geometry=NEAR_FIELD)
     with pytest.raises(ValueError, match="far field only"):

@@ -72,3 +72,8 @@ def bragg_spots():
 def test_real_features_are_left_alone(make):
     faults = find_detector_faults(make())
     assert not faults.bad.any() and faults.saturation is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_pixels_that_the_file_masks_raise_no_warning():
+    assert not find_detector_faults(Scan(CLEAN, E.given, valid=~GAP)).bad.any()
