@@ -9,6 +9,7 @@ from scipy import ndimage
 from ..arrays import HostArray, to_host
 from ..engines import DEFAULT_MEMORY_BUDGET, SweepRule, Workload, make_engine
 from ..engines.portable import model_frames
+from ..metrics import remove_phase_ramp
 from ..physics.probe_refinement import aperture, centroid, power
 from ..physics.projection import intensity
 from ..probes import with_defocus
@@ -22,6 +23,7 @@ from ..state import Kind, State
 
 HALF_EPOCHS, RICHER_EPOCHS = 8, 7
 FINE, COARSE = 0.6, 2.5  # pixels of blur, at which the halves are compared
+LARGEST_AREA = 512  # pixels across
 RESIDUAL_PIXELS = 2**19
 POOR_FRAME = 0.25  # of the signal, unexplained
 
@@ -67,17 +69,16 @@ def residual_figures(
     }
 
 
-def _scanned_area(state: State) -> HostArray:
-    """Where the beam's centre went, with the gaps between its places closed."""
-    centres = state.positions - state.canvas.origin + centroid(state.probe)
+def _scanned_area(state: State) -> tuple[slice, ...]:
+    """Where the beam's centre went, or the middle of that if it is large."""
+    centres = state.positions - state.canvas.origin + to_host(centroid(state.probe))
     low, high = np.percentile(centres, [8, 92], axis=0).astype(int)
-    area = np.zeros(state.canvas.shape, bool)
-    area[max(low[0] - 2, 0) : high[0] + 3, max(low[1] - 2, 0) : high[1] + 3] = True
-    return area
+    margins = np.maximum((high - low - LARGEST_AREA) // 2, -2)
+    return tuple(map(slice, np.maximum(low + margins, 0).tolist(), (high + 1 - margins).tolist()))
 
 
-def half_scan_errors(part: State, patch: Scan, pool: Executor) -> tuple[float, ...]:
-    """How two halves of the data disagree on fine and on coarse detail, over the contrast.
+def half_scan_differences(part: State, patch: Scan, pool: Executor) -> tuple[float, ...]:
+    """How two halves of the data disagree on fine and on coarse detail, as root mean squares.
 
     Each half is a random half of every frame's pixels, which keeps the overlap. Both start from
     the image with its detail blurred away, and must find that detail by themselves.
@@ -106,13 +107,18 @@ def half_scan_errors(part: State, patch: Scan, pool: Executor) -> tuple[float, .
     )
     # The outline is not put to the test.
     difference -= ndimage.gaussian_filter(difference, max(width / 2, 6))
-    return tuple(_disagreement(difference, part.image, area, blur) for blur in (FINE, COARSE))
+    blurred = (ndimage.gaussian_filter(difference, blur)[area] for blur in (FINE, COARSE))
+    return tuple(float(np.sqrt(np.mean(np.abs(x) ** 2))) / 2 for x in blurred)
 
 
-def _disagreement(difference: HostArray, whole: HostArray, area: HostArray, blur: float) -> float:
-    difference, whole = (ndimage.gaussian_filter(x, blur)[area] for x in (difference, whole))
-    error = np.linalg.norm(difference) / 2 / (np.linalg.norm(whole - whole.mean()) or np.nan)
-    return float(error) if np.isfinite(error) else 9.0
+def contrasts(state: State) -> tuple[float, ...]:
+    """Those of the scanned area at the same two blurs. A phase ramp is no contrast."""
+    rows, columns = _scanned_area(state)
+    image = to_host(state.image[rows, columns])
+    if not np.isfinite(image).all():
+        return 0.0, 0.0
+    image = remove_phase_ramp(image)
+    return tuple(float(np.std(ndimage.gaussian_filter(image, blur))) for blur in (FINE, COARSE))
 
 
 def overlap(state: State) -> float:

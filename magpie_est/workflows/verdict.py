@@ -14,6 +14,7 @@ from .survey import NOISY, patch_frames
 UNEXPLAINED = 0.3, 0.5  # of the signal. Sound measured scans leave up to a quarter.
 HALF_SCAN_ERROR = 0.09, 0.35  # fine detail, then coarse. The true error is up to three times it.
 NEAR_FIELD_ERROR = 0.25  # there the halves show the whole of the error
+WORST = 9.0
 FRAMES_PER_OVERLAP = 5
 POOR_FRAMES = 0.1
 LEAST_OVERLAP = 1.5
@@ -82,7 +83,11 @@ def _trial_figures(
     frames = access.middle_frames(scan, min(int(FRAMES_PER_OVERLAP * known["overlap"]), 600))
     patch, part = evidence.part_of(state, scan, max(patch_frames(scan), frames, key=len))
     with ThreadPoolExecutor(n_threads) as pool:
-        fine, coarse = evidence.half_scan_errors(part, patch, pool)
+        differences = evidence.half_scan_differences(part, patch, pool)
+        fine, coarse = (
+            difference / contrast if difference < WORST * contrast else WORST
+            for difference, contrast in zip(differences, evidence.contrasts(state), strict=True)
+        )
         figures = {"half_scan_error": fine, "coarse_half_scan_error": coarse}
         if known["unexplained"] > WORTH_A_LOOK and known["misfit"] > 1.3 * known["shot_noise"]:
             left = evidence.richer_models(part, patch, known["shot_noise"], pool)
