@@ -17,11 +17,12 @@ from ..report import Report
 from ..scan import DataWarning, Scan, access
 from ..workflows import diagnose
 from ..workflows.calibration import make_plan, prepared, set_aside
+from ..workflows.evidence import MODES
 from ..workflows.frames import unexplained_frames
 from ..workflows.grid import without_grid
 from ..workflows.orientation import best_orientation
 from ..workflows.treatment import Treatment
-from ..workflows.verdict import judge
+from ..workflows.verdict import judge, wants_probe_modes
 from .inputs import as_model, mover
 from .options import Options
 from .resume import as_it_was_fitted, treatment_of, without_dropped_frames
@@ -32,6 +33,7 @@ REFINED = {
     "refine_background": "Fitted an incoherent background.",
     "refine_positions": "Refined the positions.",
 }
+GRID = "Moved a grid at the raster's period into the probe."
 SEARCH_EPOCHS = 75
 DEVICE_BATCHES = 16, 64  # the least and the most frames
 
@@ -170,6 +172,17 @@ class Job:
         log.info(f"Fitting again without {bad.sum()} frame(s) that the model cannot explain")
         return True
 
+    def add_probe_modes(self, report: Report) -> bool:
+        """For a fit from the start, since the image of one mode has blurred to suit the rest."""
+        model = self.model
+        is_free = model.n_probe_modes is None and "probe" not in self.options.skip
+        if not (is_free and model.refine_probe and wants_probe_modes(report)) or self.was_stopped:
+            return False
+        model.set_params(n_probe_modes=MODES)
+        self.treatment.sentences.append(f"Fitted {MODES} probe modes: one explained too little.")
+        log.info(f"Fitting again with {MODES} probe modes")
+        return True
+
     def suppress_grid(self) -> None:
         model = self.model
         if "grid" in self.options.skip or not (model.refine_probe and model.converged_):
@@ -178,7 +191,8 @@ class Job:
             return  # another process has the whole image
         if (state := without_grid(fitted.state_of(model))) is not None:
             fitted.restore(model, state, model.history_, model.converged_)
-            self.treatment.sentences.append("Moved a grid at the raster's period into the probe.")
+            if GRID not in self.treatment.sentences:
+                self.treatment.sentences.append(GRID)
 
     def judge(self) -> Report:
         model = self.model

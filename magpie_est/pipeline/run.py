@@ -5,6 +5,7 @@ from typing import Any
 
 from ..engines import failing_together
 from ..report import TRUSTWORTHY, UNFINISHED, ImageWarning, Report
+from ..workflows.verdict import with_earlier_doubts
 from .inputs import open_scan
 from .job import Job
 from .options import sort_overrides
@@ -89,7 +90,13 @@ def finish(job: Job) -> Any:
                 job.fit()
                 job.measure()
             job.suppress_grid()
-        report = job.model.report_ = job.judge()
+        report = job.judge()
+        if job.has_work and job.model.converged_ and job.add_probe_modes(report):
+            job.fit()
+            job.measure()
+            job.suppress_grid()
+            report = with_earlier_doubts(job.judge(), report)
+        job.model.report_ = report
     if report.verdict != TRUSTWORTHY:
         message = f"The verdict on the image is: {report.verdict}. {' '.join(report.advice)}"
         warnings.warn(message, ImageWarning, stacklevel=3)

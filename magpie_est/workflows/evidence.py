@@ -10,7 +10,7 @@ from ..arrays import HostArray, to_host
 from ..engines import DEFAULT_MEMORY_BUDGET, SweepRule, Workload, make_engine
 from ..engines.portable import model_frames
 from ..metrics import remove_phase_ramp
-from ..physics.probe_refinement import aperture, centroid, power
+from ..physics.probe_refinement import aperture, centroid, power, with_modes
 from ..physics.projection import intensity
 from ..probes import with_defocus
 from ..scan import Geometry, Scan, access
@@ -23,6 +23,7 @@ from ..state import Kind, State
 
 HALF_EPOCHS, RICHER_EPOCHS = 8, 7
 FINE, COARSE = 0.6, 2.5  # pixels of blur, at which the halves are compared
+MODES = 3
 LARGEST_AREA = 512  # pixels across
 RESIDUAL_PIXELS = 2**19
 POOR_FRAME = 0.25  # of the signal, unexplained
@@ -129,7 +130,9 @@ def overlap(state: State) -> float:
     return float(area / flat.size * dose(flat, state.positions))
 
 
-def richer_models(state: State, patch: Scan, noise: float, pool: Executor) -> dict[str, float]:
+def richer_models(
+    state: State, patch: Scan, noise: float, pool: Executor, *, try_modes: bool
+) -> dict[str, float]:
     """The share of the misfit above `noise` that is left after a few epochs with more physics."""
     alpha = float(np.clip(dose(state.probe, state.positions) / 3, 0.01, 1.0))
 
@@ -161,6 +164,8 @@ def richer_models(state: State, patch: Scan, noise: float, pool: Executor) -> di
             thick.probe_centre, models["n_slices"] = centroid(thick.probe), thick
     if state.variations is None:
         set_variations(models.setdefault("n_probe_variations", state.copy()), 2)
+    if try_modes and len(state.probe) < MODES:
+        models["n_probe_modes"] = replace(state.copy(), probe=with_modes(state.probe, MODES))
     plain = left(state.copy(), np.inf, 2)
     shares = pool.map(lambda model: left(model, plain) / plain, models.values())
     return dict(zip(models, shares, strict=True))

@@ -1,6 +1,7 @@
 """From the evidence to a plain word on whether the image can be trusted."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..arrays import HostArray
@@ -12,23 +13,28 @@ from .survey import NOISY, patch_frames
 
 # Each pair is where doubt begins, and where failure does.
 UNEXPLAINED = 0.3, 0.5  # of the signal. Sound measured scans leave up to a quarter.
-HALF_SCAN_ERROR = 0.09, 0.35  # fine detail, then coarse. The true error is up to three times it.
+HALF_SCAN_ERROR = 0.1, 0.35  # fine detail, then coarse. Noise gives an image twice this error.
+SYSTEMATIC = 0.05  # A wrong model gives five times it, since most of its harm is in both halves.
 NEAR_FIELD_ERROR = 0.25  # there the halves show the whole of the error
 WORST = 9.0
 FRAMES_PER_OVERLAP = 5
 POOR_FRAMES = 0.1
 LEAST_OVERLAP = 1.5
 WORTH_A_LOOK = 0.012  # unexplained
+WORTH_MODES = 0.08  # or a third of that, if the misfit is well above shot noise
 RICHER = 0.55  # of what is unexplained, left by a model with more physics
+WITH_MODES = 0.8  # New modes grow slowly, and to fit them in vain costs only time.
 STATIC = 0.3
 
 GEOMETRY = (
     "Check the positions and their unit, the pixel size, and near or far field. "
     "Then try refine_positions or n_probe_modes."
 )
+SHAKE = "Check the detector's linearity, and look for vibration. Then try more probe modes."
 MORE_PHYSICS = {
     "n_slices": ("two slices", "The sample seems thick: set n_slices and slice_spacing."),
     "n_probe_variations": ("a varying probe", "The beam seems to vary: set n_probe_variations=2."),
+    "n_probe_modes": ("probe modes", "The beam seems incoherent or shaky: set n_probe_modes=3."),
 }
 
 
@@ -48,7 +54,7 @@ def _objections(
             sentence = f"A trial with {model} explains {1 - left:.0%} of the rest."
             found.append(Objection(DOUBTFUL, advice, sentence))
     # Where half as much is unexplained, it must not also reach into the image.
-    shows = figures["half_scan_error"] > 0.6 * HALF_SCAN_ERROR[0] and not near_field
+    shows = figures["half_scan_error"] > SYSTEMATIC and not near_field
     doubt = UNEXPLAINED[0] / (2 if shows else 1)
     if unexplained > doubt and not is_noisy:
         found.append(Objection(FAILED if unexplained > UNEXPLAINED[1] else DOUBTFUL, GEOMETRY))
@@ -89,10 +95,29 @@ def _trial_figures(
             for difference, contrast in zip(differences, evidence.contrasts(state), strict=True)
         )
         figures = {"half_scan_error": fine, "coarse_half_scan_error": coarse}
-        if known["unexplained"] > WORTH_A_LOOK and known["misfit"] > 1.3 * known["shot_noise"]:
-            left = evidence.richer_models(part, patch, known["shot_noise"], pool)
+        unexplained, noise = known["unexplained"], known["shot_noise"]
+        if unexplained > WORTH_A_LOOK and known["misfit"] > 1.3 * noise:
+            stands_out = known["misfit"] > 1.6 * noise and not access.is_near_field(scan)
+            try_modes = unexplained > WORTH_MODES / (3 if stands_out else 1)
+            try_modes |= fine > HALF_SCAN_ERROR[0]
+            left = evidence.richer_models(part, patch, noise, pool, try_modes=try_modes)
             figures |= {f"left_with_{name}": share for name, share in left.items()}
     return figures
+
+
+def wants_probe_modes(report: Report) -> bool:
+    """Whether they explain much of the misfit, and more than any other richer model."""
+    left = {name: report.figures.get(f"left_with_{name}", 1) for name in MORE_PHYSICS}
+    return min(left.values()) == left["n_probe_modes"] < WITH_MODES
+
+
+def with_earlier_doubts(report: Report, earlier: Report) -> Report:
+    """Modes take up a part of any misfit, so they clear an image only by explaining most of it."""
+    is_cleared = report.figures["unexplained"] < 0.4 * earlier.figures["unexplained"]
+    if is_cleared or report.verdict != TRUSTWORTHY or earlier.verdict == TRUSTWORTHY:
+        return report
+    sentence = "Probe modes explain only a part of the misfit."
+    return replace(report, verdict=DOUBTFUL, evidence=(*report.evidence, sentence), advice=(SHAKE,))
 
 
 def judge(

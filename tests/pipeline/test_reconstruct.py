@@ -9,6 +9,7 @@ import pytest
 from magpie_est import ImageWarning, calibrate, datasets, load_result, reconstruct, save_result
 from magpie_est.estimators import fitted
 from magpie_est.scan.lazy import LazyFrames
+from magpie_est.workflows.evidence import contrasts
 from magpie_est.workflows.grid import without_grid
 from magpie_est.workflows.maps import rotation
 from tests.faults import Experiment, beam
@@ -62,6 +63,24 @@ def shuffle(e):
     some = e.rng.permutation(130)[:50]
     frames = e.expose()
     frames[some] = frames[np.roll(some, 1)]
+
+
+def test_a_beam_of_two_modes_gets_more_than_one_unless_the_user_says_no():
+    e = Experiment()
+    e.expose(sum(e.intensities(np.roll(e.beam, shift, 1)) for shift in (-1, 2)) / 2)
+    model = reconstruct(e.scan())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImageWarning)
+        single = reconstruct(e.scan(), n_probe_modes=1)
+    assert "3 probe modes" in " ".join(model.report_.corrections) and single.n_probe_modes == 1
+    assert e.error(model) < min(0.12, 0.6 * e.error(single))
+
+
+def test_a_phase_ramp_does_not_count_as_contrast():
+    state = fitted.state_of(reconstruct(Experiment().scan(), max_iter=10, tol=0))
+    level = contrasts(state)
+    state.object = state.object * np.exp(0.1j * np.arange(state.canvas.shape[1]))
+    assert contrasts(state) == pytest.approx(level, rel=0.01)
 
 
 UNREPAIRED = {
