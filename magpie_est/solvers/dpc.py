@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import spsolve
+from scipy.spatial import KDTree
 
 from ..arrays import Array, HostArray, move, namespace, to_host
 from ..engines import Workload
@@ -15,10 +16,12 @@ from ..physics.probe_refinement import centroid
 from ..physics.projection import intensity
 from ..scan import Scan, access
 from ..scan.canvas import Canvas, typical_step
+from .beam import NEIGHBOURS, local_median
 
 MAX_KNOTS = 96  # along an axis
 KNOT_STEPS = 2  # scan steps from one knot to the next
 STIFFNESS = 1e-2
+UNCORRECTED = 0.35  # of absorption's false phase, where the steps are within the beam's radius
 
 
 def _slopes(shape: tuple[int, ...]) -> HostArray:
@@ -92,9 +95,17 @@ def _products(rows: sparse.csr_array, columns: sparse.csr_array) -> sparse.csr_a
 
 
 def integrate(
-    centres: HostArray, slopes: HostArray, weights: HostArray, whole: Canvas, part: Canvas
+    centres: HostArray,
+    slopes: HostArray,
+    weights: HostArray,
+    doubt: float,
+    whole: Canvas,
+    part: Canvas,
 ) -> HostArray:
-    """The smooth phase on `part` that best has these `slopes` at these `centres`."""
+    """The smooth phase on `part` that best has these `slopes` at these `centres`.
+
+    It is shrunk towards flat, and all the way if it varies by less than `doubt` radians rms.
+    """
     spacing = KNOT_STEPS * max(typical_step(centres), 1)
     y, x = (_Axis(a, a + n, spacing) for a, n in zip(whole.origin, whole.shape, strict=True))
     down, across = centres.T
@@ -116,9 +127,33 @@ def integrate(
             normal = normal + strength * (bend.T @ bend)
     normal = normal + 1e-9 * normal.diagonal().max() * sparse.eye_array(len(pull))
     coefficients = spsolve(sparse.csc_array(normal), pull).reshape(y.size, x.size)
+    found = y.values(down).multiply(x.values(across) @ coefficients.T).sum(axis=1)
+    coefficients *= max(1 - doubt**2 / (np.var(found) or 1), 0)
     rows, columns = (a + np.arange(n) for a, n in zip(part.origin, part.shape, strict=True))
     half = (x.values(columns) @ coefficients.T).T.astype(np.float32)
     return y.values(rows).astype(np.float32) @ half
+
+
+def from_absorption(
+    modes: HostArray, centres: HostArray, counts: HostArray
+) -> tuple[HostArray, float]:
+    """The slopes that absorption alone would give, and the error that they leave in the phase.
+
+    Each side of a defocused beam goes its own way, so to dim one side moves the centre of mass.
+    """
+    light = intensity(modes)
+    offsets = np.indices(light.shape) - centroid(modes)[:, None, None]
+    turned = np.fft.ifft2(_slopes(light.shape)[:, None] * np.fft.fft2(modes))
+    flow = np.sum(modes.conj() * turned, axis=1).real
+    fanning = np.einsum("ayx,byx->ab", flow, offsets) / light.sum()
+    usual = local_median(counts, centres, counts > 0)
+    logs = np.log(np.where((counts > usual / 2) & (counts < 2 * usual), counts, usual))
+    near = KDTree(centres).query(centres, list(range(1, min(NEIGHBOURS + 1, len(logs)) + 1)))[1]
+    around = centres[near] - centres[near].mean(axis=1, keepdims=True)
+    gradients = np.einsum("kan,kn->ka", np.linalg.pinv(around, 0.1), logs[near])
+    radius = max(np.sqrt(np.sum(light * offsets**2) / light.sum() / 2), 1)
+    left = min(UNCORRECTED * max(typical_step(centres) / radius, 1), 1.2)
+    return gradients @ fanning.T, float(left * np.linalg.norm(fanning, 2) * np.std(logs))
 
 
 def dpc_phase(work: Workload, probe: Array) -> HostArray:
@@ -128,4 +163,6 @@ def dpc_phase(work: Workload, probe: Array) -> HostArray:
     counts = found[:, 2]
     weights = np.minimum(counts / np.median(counts[counts > 0]), 1)
     centres = work.scan.positions + centroid(modes)
-    return integrate(centres, found[:, :2], weights, access.canvas(work.scan), work.canvas)
+    false_slopes, doubt = from_absorption(modes, centres, counts)
+    slopes = found[:, :2] - false_slopes
+    return integrate(centres, slopes, weights, doubt, access.canvas(work.scan), work.canvas)

@@ -7,7 +7,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from magpie_est import MAGPIE, RPIE, Scan, datasets
+from magpie_est import MAGPIE, RPIE, Scan, datasets, metrics
 from magpie_est.scan.lazy import LazyFrames
 from tests.faults import Experiment
 from tests.helpers import NEAR_FIELD, assert_close, rebuilt, small_scan
@@ -37,6 +37,20 @@ def test_the_dpc_start_takes_masks_streams_and_any_probe_scale(dome):
     assert_close(100 * model.fit(streamed).reconstruction_, expected, 1e-2)
     valid = np.arange(36) != np.array([[15], [21]]).repeat(18, axis=0)
     assert e.error(model.fit(rebuilt(scan, valid=valid))) < 0.3
+
+
+@pytest.mark.parametrize("step", [5, 20])
+def test_the_dpc_start_does_not_take_absorption_for_phase(step):
+    truth = datasets.photo_object((224, 224))
+    positions = step * np.indices((150 // step,) * 2).reshape(2, -1).T
+    scan = datasets.simulate(truth, datasets.zone_plate((64, 64)), positions)
+    flat, dpc = (
+        RPIE(alpha=0.3, init=x, max_iter=3, tol=0, random_state=0).fit(scan) for x in (None, "dpc")
+    )
+    lit = metrics.lit_area(flat, 0.5)
+    assert metrics.image_error(dpc.reconstruction_, truth, lit) < 1.3 * metrics.image_error(
+        flat.reconstruction_, truth, lit
+    )
 
 
 def test_a_miscentred_beam_leaves_no_ramp_if_the_probe_is_refined():
