@@ -29,20 +29,6 @@ def _slopes(shape: tuple[int, ...]) -> HostArray:
     return 2 * np.pi * np.stack(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
 
 
-def aimed(probe: Array, work: Workload) -> Array:
-    """`probe`, tilted towards the mean frame. The object would otherwise take that as a ramp."""
-    scan, statistics = work.scan, work.statistics
-    seen = access.to_model_layout(scan, statistics.n_valid)
-    modes = to_host(probe).astype(complex).reshape(-1, *scan.frame_shape)
-    frames = access.to_model_layout(scan, statistics.mean_frame), intensity(np.fft.fft2(modes))
-    if not all(np.vdot(seen, frame) > 0 for frame in frames):
-        return probe
-    slopes = _slopes(scan.frame_shape)
-    wanted, own = (np.tensordot(slopes, seen * x) / np.vdot(seen, x) for x in frames)
-    tilt = np.tensordot(wanted - own, np.indices(scan.frame_shape), 1)
-    return probe * move(np.exp(1j * (tilt - tilt.mean())), probe, probe.dtype)
-
-
 def centres_of_mass(scan: Scan, reference: HostArray) -> HostArray:
     """Per frame: its slope in radians per pixel along each axis, and its counts.
 
@@ -154,6 +140,22 @@ def from_absorption(
     radius = max(np.sqrt(np.sum(light * offsets**2) / light.sum() / 2), 1)
     left = min(UNCORRECTED * max(typical_step(centres) / radius, 1), 1.2)
     return gradients @ fanning.T, float(left * np.linalg.norm(fanning, 2) * np.std(logs))
+
+
+def aimed(probe: Array, work: Workload) -> Array:
+    """`probe`, tilted towards the mean frame. The object would otherwise take that as a ramp."""
+    scan, statistics = work.scan, work.statistics
+    seen = access.to_model_layout(scan, statistics.n_valid)
+    modes = to_host(probe).astype(complex).reshape(-1, *scan.frame_shape)
+    frames = access.to_model_layout(scan, statistics.mean_frame), intensity(np.fft.fft2(modes))
+    if not all(np.vdot(seen, frame) > 0 for frame in frames):
+        return probe
+    slopes = _slopes(scan.frame_shape)
+    wanted, own = (np.tensordot(slopes, seen * x) / np.vdot(seen, x) for x in frames)
+    false_slopes, _ = from_absorption(modes, scan.positions, statistics.totals)
+    wanted -= np.average(false_slopes, axis=0, weights=statistics.totals.clip(0))
+    tilt = np.tensordot(wanted - own, np.indices(scan.frame_shape), 1)
+    return probe * move(np.exp(1j * (tilt - tilt.mean())), probe, probe.dtype)
 
 
 def dpc_phase(work: Workload, probe: Array) -> HostArray:

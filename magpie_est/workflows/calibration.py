@@ -128,7 +128,7 @@ def _search(scan: Scan, settings: Mapping[str, Any], skip: Collection[str]) -> P
         return Plan(treatment, from_mean_frame(survey.patch) if probe is None else probe, set())
     start = None if probe is None else probe.astype(np.complex64)
     finding = Search(survey, start, moves=moves, keeps_probe="probe" in skip).run()
-    refinements = needed_refinements(survey, finding.trial)
+    refinements = needed_refinements(survey, finding)
     if finding.has_loose_positions and survey.may_refine_positions:
         refinements.add("refine_positions")
     finding, about_twin = _choose_twin(finding, survey, moves and survey.refines_probe)

@@ -13,7 +13,7 @@ from ..state import State
 REGULAR = 0.05  # pixels rms, off the lattice
 MIN_CELLS = 25
 MAX_SIDE = 1024  # pixels of the image that are looked at
-STRONG = 9.0  # times the power of the frequencies around
+STRONG = 5.0  # times the power of the frequencies around
 
 
 def lattice(positions: HostArray) -> HostArray | None:
@@ -63,8 +63,10 @@ def without_grid(state: State) -> State | None:
         rows, columns = (_waves(-f[:, i], low[i], image.shape[i]) for i in (0, 1))
         return np.sum(rows @ (taper * detail) * columns, axis=1) / taper.sum()
 
-    offsets = [(i, j) for i in (-2.5, 0, 2.5) for j in (-2.5, 0, 2.5) if i or j] / (high - low)
-    around = np.mean([np.abs(amplitudes(frequencies + x)) ** 2 for x in offsets], axis=0)
+    # Straight edges make streaks in the spectrum, so a peak must stand out in every direction.
+    offsets = 2.5 * np.array([(1, 0), (0, 1), (1, 1), (1, -1)]) / (high - low)
+    beside = [[amplitudes(frequencies + k * x) for k in (-1, 1)] for x in offsets]
+    around = np.mean(np.abs(beside) ** 2, axis=1).max(axis=0)
     found = amplitudes(frequencies)
     strong = np.abs(found) ** 2 > STRONG * around
     # A crystal that the raster happens to match has far more power there than an artefact.

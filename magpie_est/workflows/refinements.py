@@ -8,6 +8,7 @@ import numpy as np
 from ..estimators.fitted import state_of
 from ..scan import Scan
 from ..solvers.beam import local_median
+from .geometry import Finding
 from .survey import Survey, evaluate
 
 WORTH = 0.15  # of the misfit
@@ -16,8 +17,9 @@ STEADY_FLUX = 0.02
 FLICKER = 0.3
 
 
-def needed_refinements(survey: Survey, trial: Any) -> set[str]:
+def needed_refinements(survey: Survey, finding: Finding) -> set[str]:
     """Those without which the trial's misfit is clearly higher."""
+    best, trial = finding.best, finding.trial
     if trial is None:
         return set()
     state, misfit = state_of(trial), trial.history_["misfit"][-1]
@@ -34,6 +36,10 @@ def needed_refinements(survey: Survey, trial: Any) -> set[str]:
         for name, plain in without.items()
     }
     needed = {name for name, rise in rises.items() if rise > least}
+    if "refine_gains" in needed:  # early in a fit, gains also stand in for the sample's absorption
+        steady = survey.fit(best.linear, best.probe, refine_gains=False)
+        if steady is not None and steady.history_["misfit"][-1] < (1 + least) * misfit:
+            needed.remove("refine_gains")
     # The mean probe's weight must be as free as those of its variations.
     return needed if state.weights is None else needed | {"refine_gains"}
 

@@ -77,3 +77,9 @@ def test_real_features_are_left_alone(make):
 @pytest.mark.filterwarnings("error")
 def test_pixels_that_the_file_masks_raise_no_warning():
     assert not find_detector_faults(Scan(CLEAN, E.given, valid=~GAP)).bad.any()
+
+
+def test_the_side_lobes_of_a_pinhole_are_not_hot():
+    pinhole = 4.0 * (np.hypot(*(np.indices((36, 36)) - 18)) < 9)
+    frames = np.random.default_rng(0).poisson(E.intensities(pinhole))
+    assert not find_detector_faults(Scan(frames, E.given)).hot.any()
