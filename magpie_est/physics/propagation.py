@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from ..arrays import Array, HostArray, Shape, kept, move, namespace
 from ..scan import Geometry
@@ -11,12 +13,17 @@ from ..scan import Geometry
 Leg = tuple[HostArray, HostArray]  # the factors on a spectrum's rows and on its columns
 
 
+def _transforms(x: Array) -> Any:
+    """In single precision, SciPy's are several times as fast as NumPy's own."""
+    return scipy.fft if isinstance(x, np.ndarray) else namespace(x).fft
+
+
 def fft2(x: Array) -> Array:
-    return namespace(x).fft.fftn(x, axes=(-2, -1))
+    return _transforms(x).fftn(x, axes=(-2, -1))
 
 
 def ifft2(x: Array) -> Array:
-    return namespace(x).fft.ifftn(x, axes=(-2, -1))
+    return _transforms(x).ifftn(x, axes=(-2, -1))
 
 
 def fresnel_factors(shape: Shape, pixel_size: tuple[float, float], spread: float) -> Leg:
