@@ -9,7 +9,7 @@ from .solver import Solver
 
 NEAR_TOLERANCE = 1.2
 NEGLIGIBLE_MISFIT = 1e-9
-NEGLIGIBLE_DRIFT = 0.02  # of the image's contrast
+NEGLIGIBLE_DRIFT = 0.01  # of the image's contrast
 NEGLIGIBLE_MOVE = 0.05  # pixels
 PATIENT_EPOCHS = 16
 LEVEL = 0.94  # of the misfit half a stage ago
@@ -48,7 +48,7 @@ def _follow_image(solver: Solver) -> bool:
         return False
     image, outline, positions, epochs = changes
     patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
-    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.7 * image.drift):
+    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.5 * image.drift):
         return False  # the misfit hardly sees the lowest frequencies
     if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * patience):
         return False
