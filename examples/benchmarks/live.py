@@ -56,7 +56,7 @@ def following() -> list[str]:
     positions += np.random.default_rng(0).integers(0, 4, positions.shape)
     truth, probe = datasets.photo_object((10 * SIDE + 128,) * 2), 0.3 * datasets.zone_plate()
     scan = datasets.simulate(truth, probe, positions, noise=1, random_state=0)
-    lags, known = [], {"positions": positions, "probe": probe}
+    shown, known = [], {"positions": positions, "probe": probe}
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "frames.npy"), scan.frames.astype(np.uint16))
         with subprocess.Popen(
@@ -67,17 +67,20 @@ def following() -> list[str]:
             def show(model: MAGPIE) -> None:
                 plot_summary(model).savefig(Path(folder, "live.png"))
                 newest = np.flatnonzero((positions == model.positions_[-1]).all(axis=1))[0]
-                lags.append(time.time() - start - newest / RATE)
+                shown.append((time.time() - start, newest / RATE))
 
             whole, rest = follow(Path(folder, "live.h5"), known, show, idle=30)
         final = reconstruct(whole, **rest)
+    drawn, newest = np.array(shown).T
+    lags, stale = drawn - newest, drawn - np.r_[0, newest[:-1]]
     models = final, reconstruct(scan.with_positions(positions))
     inside, (height, width) = metrics.lit_area(final, 0.5), final.reconstruction_.shape
     errors = [
         metrics.image_error(m.reconstruction_, truth[:height, :width], inside) for m in models
     ]
     rows = [
-        f"Lag of a new picture: median, worst | {np.median(lags):.1f} s, {max(lags):.1f} s",
+        f"Median lag of a new picture | {np.median(lags):.1f} s",
+        f"Worst lag of a picture when it is replaced | {max(stale):.1f} s",
         f"Pictures in {len(scan) / RATE:.0f} s of frames | {len(lags)}",
         f"Image error, followed and offline | {errors[0]:.4f}, {errors[1]:.4f}",
     ]

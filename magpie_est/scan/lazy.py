@@ -55,6 +55,8 @@ class Hdf5Array:
         return open_hdf5(self.filename)[self.name]
 
     def __getattr__(self, name: str) -> Any:
+        if name == "shape" and self.written is not None:  # a live file may have grown since
+            return (*self.written.shape, *self._dataset.shape[-2:])
         if name in ("shape", "dtype", "chunks"):
             return getattr(self._dataset, name)
         raise AttributeError(name)
@@ -63,7 +65,7 @@ class Hdf5Array:
         return self._dataset[key]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Hdf5Array, (self.filename, self.name)
+        return Hdf5Array, (self.filename, self.name, self.written)
 
 
 def _read_run(source: Any, start: int, stop: int) -> HostArray:

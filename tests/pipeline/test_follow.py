@@ -3,12 +3,14 @@
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
 
 from magpie_est import load_result
 from magpie_est.cli import main
+from magpie_est.io.hdf5 import stack
 from magpie_est.io.load import load_growing
 from tests.faults import Experiment
 
@@ -61,3 +63,11 @@ def test_a_half_written_file_in_a_folder_is_not_used(tmp_path):
     last.write_bytes(last.read_bytes()[:-700])
     scan, expected = load_growing(tmp_path, {"positions": e.given})
     assert (len(scan), expected) == (11, 130) and np.array_equal(scan.frames[:], e.frames[:11])
+
+
+def test_frames_that_arrive_while_a_file_is_opened_wait_for_the_next_look(tmp_path):
+    with h5py.File(tmp_path / "live.h5", "w", locking=False) as file:
+        data = file.create_dataset("data", data=np.ones((3, 4, 4)), maxshape=(None, 4, 4))
+        frames = stack(data)
+        data.resize(5, 0)
+        assert frames.shape == (3, 4, 4) and frames.written.all()
