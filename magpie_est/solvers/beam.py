@@ -18,11 +18,14 @@ SPACE_DEGREE, TIME_ORDERS = 3, 16
 FADING = 0.3  # per epoch, of what follows the position
 
 
-def local_median(values: HostArray, positions: HostArray, usable: HostArray) -> HostArray:
-    """For each frame, the median over the `usable` frames nearest to it."""
+def nearby(values: HostArray, positions: HostArray, usable: HostArray) -> HostArray:
+    """For each frame, a row with the values of the `usable` frames nearest to it."""
     ranks = list(range(1, min(NEIGHBOURS + 1, usable.sum()) + 1))
-    nearest = KDTree(positions[usable]).query(positions, k=ranks)[1]
-    return np.median(values[usable][nearest], axis=1)
+    return values[usable][KDTree(positions[usable]).query(positions, k=ranks)[1]]
+
+
+def local_median(values: HostArray, positions: HostArray, usable: HostArray) -> HostArray:
+    return np.median(nearby(values, positions, usable), axis=1)
 
 
 def first_gains(totals: HostArray, positions: HostArray, flux: HostArray | None) -> HostArray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..estimators.fitted import state_of
 from ..scan import Scan
-from ..solvers.beam import local_median
+from ..solvers.beam import local_median, nearby
 from .geometry import Finding
 from .survey import Survey, evaluate
 
@@ -49,9 +49,9 @@ def flickers(scan: Scan, totals: Any) -> bool:
     usable = (totals > 0) & ~scan.set_aside
     if scan.flux is not None and np.std(scan.flux[usable]) > STEADY_FLUX * scan.flux[usable].mean():
         return True
-    ratios = totals / local_median(totals, scan.positions, usable)
+    logs = np.log(np.where(usable, totals, 1))
+    around = nearby(logs, scan.positions, usable)
+    usual = np.median(around, axis=1)
     # The sample changes a frame's counts no more abruptly than it does those around it.
-    jumps = np.abs(np.log(np.where(usable, ratios, 1)))
-    return bool(
-        np.any(jumps > np.maximum(FLICKER, 15 * local_median(jumps, scan.positions, usable)))
-    )
+    spread = np.median(np.abs(around - usual[:, None]), axis=1)
+    return bool(np.any(usable & (np.abs(logs - usual) > np.maximum(FLICKER, 10 * spread))))
