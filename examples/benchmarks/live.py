@@ -15,6 +15,7 @@ from magpie_est.pipeline.live import follow
 from magpie_est.plotting import plot_summary
 
 RATE, SIDE = 500, 80  # frames per second; rows and columns of the scan
+SHORT = {"max_iter": 15, "tol": 0}
 WRITER = f"""
 import sys, time, h5py, numpy as np
 frames = np.load("frames.npy")
@@ -70,10 +71,10 @@ def following() -> list[str]:
                 shown.append((time.time() - start, newest / RATE))
 
             whole, rest = follow(Path(folder, "live.h5"), known, show, idle=30)
-        final = reconstruct(whole, **rest)
+        final = reconstruct(whole, **rest, **SHORT)
     drawn, newest = np.array(shown).T
     lags, stale = drawn - newest, drawn - np.r_[0, newest[:-1]]
-    models = final, reconstruct(scan.with_positions(positions))
+    models = final, reconstruct(scan.with_positions(positions), **SHORT)
     inside, (height, width) = metrics.lit_area(final, 0.5), final.reconstruction_.shape
     errors = [
         metrics.image_error(m.reconstruction_, truth[:height, :width], inside) for m in models
@@ -82,6 +83,6 @@ def following() -> list[str]:
         f"Median lag of a new picture | {np.median(lags):.1f} s",
         f"Worst lag of a picture when it is replaced | {max(stale):.1f} s",
         f"Pictures in {len(scan) / RATE:.0f} s of frames | {len(lags)}",
-        f"Image error, followed and offline | {errors[0]:.4f}, {errors[1]:.4f}",
+        f"Image error, followed and offline, after 15 epochs | {errors[0]:.4f}, {errors[1]:.4f}",
     ]
     return table("Quantity | Value", rows)
