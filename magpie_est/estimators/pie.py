@@ -113,10 +113,8 @@ class RPIE(Retriever):
     def _first_probe(self, work: Workload) -> Array:
         if self._continues or not self.refine_probe:
             return super()._first_probe(work)
-        if work.scan.probe is None:
+        if (probe := work.scan.probe) is None:
             probe = work.once(lambda: guess_probe(self, work.own))
-        else:
-            probe = super()._first_probe(work)
         has_dpc = isinstance(self.init, str) and not access.is_near_field(work.scan)
         return dpc.aimed(probe, work) if has_dpc else probe
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import spsolve
-from scipy.spatial import KDTree
 
 from ..arrays import Array, HostArray, move, namespace, to_host
 from ..engines import Workload
@@ -16,7 +15,7 @@ from ..physics.probe_refinement import centroid
 from ..physics.projection import intensity
 from ..scan import Scan, access
 from ..scan.canvas import Canvas, typical_step
-from .beam import NEIGHBOURS, local_median
+from .beam import local_median, nearby
 
 MAX_KNOTS = 96  # along an axis
 KNOT_STEPS = 2  # scan steps from one knot to the next
@@ -134,7 +133,7 @@ def from_absorption(
     fanning = np.einsum("ayx,byx->ab", flow, offsets) / light.sum()
     usual = local_median(counts, centres, counts > 0)
     logs = np.log(np.where((counts > usual / 2) & (counts < 2 * usual), counts, usual))
-    near = KDTree(centres).query(centres, list(range(1, min(NEIGHBOURS + 1, len(logs)) + 1)))[1]
+    near = nearby(np.arange(len(logs)), centres, np.ones(len(logs), bool))
     around = centres[near] - centres[near].mean(axis=1, keepdims=True)
     gradients = np.einsum("kan,kn->ka", np.linalg.pinv(around, 0.1), logs[near])
     radius = max(np.sqrt(np.sum(light * offsets**2) / light.sum() / 2), 1)

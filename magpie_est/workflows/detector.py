@@ -8,6 +8,7 @@ from scipy import ndimage
 from ..arrays import HostArray
 from ..scan import Scan, access
 from ..scan.noise import Sample, quantum, take_sample
+from .maps import opposite
 
 SAMPLE_PIXELS = 2**21
 MIN_FRAMES = 8
@@ -65,10 +66,6 @@ def _dead(sums: HostArray, usable: HostArray) -> HostArray:
     return dead & (dead.mean() < 0.4)  # or else it is the darkness between a crystal's spots
 
 
-def _opposite(frame: HostArray) -> HostArray:
-    return np.roll(frame[::-1, ::-1], [1 - n % 2 for n in frame.shape], (0, 1))
-
-
 def _hot(counts: HostArray, seen: HostArray, usable: HostArray, unit: float) -> HostArray:
     """Pixels far above their neighbours. A real spot is no sharper than the direct beam."""
     if not usable.any():
@@ -92,10 +89,10 @@ def _hot(counts: HostArray, seen: HostArray, usable: HostArray, unit: float) -> 
     steady = is_steady & (sharpness > 1.7 * usual + 5 * (usual - typical)) & ~middle
     spike = sharpness > 10 * max(2 * usual - typical, float(sharpness[middle].max()))
     # A crystal's spots come in opposite pairs.
-    is_paired = _opposite(steady | spike) & (sharpness[middle].max() > 1.7)
+    is_paired = opposite(steady | spike) & (sharpness[middle].max() > 1.7)
     # So do the side lobes of an aperture, which are steady but no spikes.
     places = np.arange(level.size).reshape(level.shape)
-    is_lobe = (_opposite(level) > 0.6 * level) & (_opposite(places) != places)
+    is_lobe = (opposite(level) > 0.6 * level) & (opposite(places) != places)
     return ((steady & ~is_lobe) | spike) & ~is_paired & usable
 
 

@@ -13,7 +13,7 @@ from ..probes import from_mean_frame, with_defocus
 from ..scan import access
 from . import direct
 from .fine_tuning import FineTuning
-from .maps import FLIPS, IDENTITY, is_near, rotation, snapped
+from .maps import FLIPS, IDENTITY, is_near, opposite, rotation, snapped
 from .survey import NOISY, Survey
 
 SOUND = 0.35  # of the signal, unexplained: there is then nothing to search for
@@ -41,8 +41,7 @@ class Finding(NamedTuple):
 
 def other_defocus(probe: HostArray) -> HostArray:
     """The probe with the same far field, as far on the other side of its focus."""
-    flipped = probe[..., ::-1, ::-1].conj()
-    return np.roll(flipped, [1 - n % 2 for n in probe.shape[-2:]], axis=(-2, -1))
+    return opposite(probe).conj()
 
 
 class Search:

@@ -28,6 +28,11 @@ def snapped(linear: HostArray, tolerance: float) -> HostArray:
     return next((x for x in FLIPS if is_near(x, linear, tolerance)), linear)
 
 
+def opposite(planes: HostArray) -> HostArray:
+    """Each plane turned by half a turn about its middle pixel."""
+    return np.roll(planes[..., ::-1, ::-1], [1 - n % 2 for n in planes.shape[-2:]], (-2, -1))
+
+
 def describe_map(linear: HostArray, pitch: HostArray) -> str:
     """What was done to the positions, in words."""
     lengths = linear * pitch / pitch[:, None]
