@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM
+    from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM, find_probe
     from .io import Checkpoint, export_tiff, load_result, load_scan, save_result
-    from .pipeline import reconstruct
-    from .report import ImageWarning, Report
+    from .pipeline import calibrate, diagnose, find_orientation, reconstruct
+    from .report import Finding, ImageWarning, Report
+    from .resolution import estimate_resolution
     from .scan import DataWarning, Geometry, Scan
-    from .workflows import calibrate, diagnose, estimate_resolution, find_orientation, find_probe
 
 __all__ = [
     "MAGPIE",
@@ -23,6 +23,7 @@ __all__ = [
     "RPIE",
     "Checkpoint",
     "DataWarning",
+    "Finding",
     "Geometry",
     "ImageWarning",
     "LBFGSRetriever",
@@ -41,7 +42,7 @@ __all__ = [
     "save_result",
 ]
 
-_HOMES = ("report", "scan", "estimators", "workflows", "io", "pipeline")  # lightest first
+_HOMES = ("report", "scan", "estimators", "resolution", "io", "pipeline")  # lightest first
 _SUBMODULES = ("datasets", "metrics", "model_selection", "multigrid", "plotting", "probes")
 
 

@@ -4,13 +4,15 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import constants
+from scipy import constants, fft
 from scipy.ndimage import distance_transform_edt
 
 from .arrays import HostArray, Shape
+from .physics.projection import intensity
 from .physics.propagation import back_propagate, fresnel_transfer, propagate, transfer_function
 from .scan import Scan, access
 from .scan.geometry import positive_pair
+from .scan.maps import opposite
 
 __all__ = ["electron_probe", "electron_wavelength", "from_mean_frame", "zone_plate"]
 
@@ -170,3 +172,20 @@ def with_defocus(probe: HostArray, spread: float, pitch: Any = (1, 1)) -> HostAr
     """`probe` carried downstream. `spread` is the wavelength times the distance."""
     transfer = fresnel_transfer(probe.shape[-2:], pitch, spread)
     return propagate(probe, transfer).astype(np.complex64)
+
+
+def other_defocus(probe: HostArray) -> HostArray:
+    """The probe with the same far field, as far on the other side of its focus."""
+    return opposite(probe).conj()
+
+
+def defocus_of(probe: HostArray) -> float:
+    """The wavelength times the distance from its focus, in square pixels."""
+    spectrum = fft.fft2(modes := probe.reshape(-1, *probe.shape[-2:]).astype(complex))
+    frequencies = np.meshgrid(*map(fft.fftfreq, probe.shape[-2:]), indexing="ij")
+    far, along, across = intensity(spectrum), 0.0, 0.0
+    for x, f in zip(np.indices(probe.shape[-2:]), frequencies, strict=True):
+        f = f - np.average(f, weights=far)
+        along += np.vdot(x * modes, fft.ifft2(f * spectrum)).real * far.size
+        across += np.sum(f * f * far)
+    return float(along / (across or 1))

@@ -7,13 +7,46 @@ import numpy as np
 
 from .arrays import HostArray
 
-__all__ = ["ImageWarning", "Report"]
+__all__ = ["Finding", "ImageWarning", "Report"]
 
 TRUSTWORTHY, DOUBTFUL, FAILED, UNFINISHED = "trustworthy", "doubtful", "failed", "unfinished"
+CORRECTION, EVIDENCE = "correction", "evidence"
 
 
 class ImageWarning(UserWarning):
     """The verdict on an image is doubtful or failed."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that `reconstruct` found. A script should go by its code, and not by its words.
+
+    Attributes
+    ----------
+    code : str
+        Such as "bad_pixels". The manual lists them.
+    kind : {"correction", "evidence", "doubtful", "failed"}
+        The last two are objections, and the worst of those is the verdict.
+    sentence : str
+    figures : dict
+        The numbers behind the sentence.
+    advice : str
+        What to try, for an objection.
+    """
+
+    code: str
+    kind: str
+    sentence: str
+    figures: dict[str, Any] = field(default_factory=dict)
+    advice: str = ""
+
+
+def correction(code: str, sentence: str, **figures: Any) -> Finding:
+    return Finding(code, CORRECTION, sentence, figures)
+
+
+def doubt(code: str, sentence: str, advice: str, *, fails: bool = False) -> Finding:
+    return Finding(code, FAILED if fails else DOUBTFUL, sentence, advice=advice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +65,8 @@ class Report:
         The frames that were set aside, by their numbers in the file.
     pixels_left_out : int ndarray of shape (n, 2)
         The (row, column) in the file's frames of each pixel that was found faulty.
+    findings : tuple of Finding
+        The same corrections, evidence and objections as data.
     """
 
     verdict: str = UNFINISHED
@@ -41,6 +76,12 @@ class Report:
     figures: dict[str, Any] = field(default_factory=dict)
     frames_left_out: HostArray = field(default_factory=lambda: np.zeros(0, np.int64))
     pixels_left_out: HostArray = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The code of each finding."""
+        return tuple(finding.code for finding in self.findings)
 
     def lines(self) -> list[tuple[str, str]]:
         """Each sentence with its label."""

@@ -80,9 +80,9 @@ class State:
     criterion_ratio: float = _declare(Kind.VALUE, default=0.25)
 
     # The image at a few pixels in recent epochs, and where those pixels are.
-    glimpses: HostArray | None = _declare(Kind.HOST, "glimpses values", memory=True)
-    glimpse_epochs: list[int] = _declare(Kind.NUMBERS, memory=True)
-    glimpse_points: HostArray | None = _declare(Kind.HOST, "pixels 2", memory=True)
+    snapshots: HostArray | None = _declare(Kind.HOST, "snapshots values", memory=True)
+    snapshot_epochs: list[int] = _declare(Kind.NUMBERS, memory=True)
+    snapshot_points: HostArray | None = _declare(Kind.HOST, "pixels 2", memory=True)
 
     # L-BFGS: recent steps and the changes of the gradient over them, oldest first.
     steps: list[Array] = _declare(Kind.WAVES, "slices H W", memory=True)

@@ -66,13 +66,9 @@ class Experiment:
         return Scan(frames, self.given, **({"probe": self.probe, "geometry": GEOMETRY} | options))
 
     def placed(self, model, image):
-        """`image` in the truth's pixels, by the map from the true positions to the fit's."""
-        true = self.true + SIDE / 2
-        fitted = model.positions_ - model.origin_ + SIDE / 2
-        affine = np.linalg.lstsq(np.c_[true, np.ones(len(true))], fitted)[0]
-        return ndimage.affine_transform(
-            image, affine[:2].T, affine[2], self.truth.shape, mode="nearest"
-        )
+        """`image` moved onto the truth's pixels. A twin, a turn or a scale stays an error."""
+        offset = model.positions_.mean(axis=0) - model.origin_ - self.true.mean(axis=0)
+        return ndimage.affine_transform(image, np.eye(2), offset, self.truth.shape, mode="nearest")
 
     @property
     def inside(self):
@@ -81,6 +77,4 @@ class Experiment:
         return np.hypot(*offsets) < 0.42 * np.ptp(centres, axis=0).min()
 
     def error(self, model):
-        """The twin image counts as right."""
-        image = self.placed(model, model.reconstruction_)
-        return min(image_error(x, self.truth, self.inside) for x in (image, image.conj()))
+        return image_error(self.placed(model, model.reconstruction_), self.truth, self.inside)

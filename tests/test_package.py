@@ -15,9 +15,9 @@ from tests.helpers import run_python
 PACKAGE, ROOT = Path(magpie_est.__file__).parent, Path(__file__).parents[1]
 # A package imports only from itself and from those below it.
 LAYERS = [
-    *("__main__", "cli", "pipeline", "plotting", "model_selection", "datasets", "io", "workflows"),
+    *("__main__", "cli", "pipeline", "plotting", "model_selection", "datasets", "io", "resolution"),
     *("metrics", "estimators", "solvers", "engines", "state", "probes", "multigrid", "physics"),
-    *("scan", "report", "arrays", "version"),
+    *("record", "scan", "report", "arrays", "version"),
 ]
 
 

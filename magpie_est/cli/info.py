@@ -1,6 +1,7 @@
 """`magpie info`."""
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +10,15 @@ import numpy as np
 from ..io import load_result, load_scan
 from ..io.load import describe_file
 from ..io.results import is_result
-from ..scan import Geometry, Scan, access
-from ..workflows.calibration import findings_without_a_fit
+from ..pipeline import diagnose, limits
+from ..pipeline.job import Job
+from ..pipeline.mapping import describe_map
+from ..pipeline.options import Options
+from ..pipeline.pupil import Beats
+from ..pipeline.steps import LOOKING
+from ..scan import DataWarning, Geometry, Scan, access
+from ..scan.maps import IDENTITY, is_near, pitch_of
+from ..solvers.beam import flicker
 from .parser import LOADING, as_flags, given
 
 Line = tuple[str, Any]
@@ -28,8 +36,28 @@ def _geometry(geometry: Geometry | None) -> Iterator[Line]:
             yield name.replace("_", " "), f"{_size(value)} m"
 
 
+def _findings(scan: Scan) -> list[str]:
+    """What the frames show with no fit."""
+    if not access.statistics(scan).totals.any():
+        return diagnose(scan).findings
+    job = Job(scan.with_probe(None), Options())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # `diagnose` has the same to say
+        job.take(LOOKING)
+    findings, sentences = diagnose(job.record.masked(scan)).findings, [*job.record.corrections]
+    if len(scan := job.scan) >= limits.MIN_FRAMES:
+        if flicker(job.statistics.totals, scan.positions).max() > limits.FLICKER:
+            findings.append("The beam's strength varies from frame to frame.")
+        if not access.is_near_field(scan):
+            beats = Beats(scan)
+            given, turned = beats.fit(turns=False), beats.fit(turns=True)
+            if turned.is_clear and not (given.is_clear or is_near(turned.linear, IDENTITY, 1e-9)):
+                sentences.append(describe_map(turned.linear, pitch_of(scan)).sentence)
+    return findings + [f"A reconstruction would say: {sentence}" for sentence in sentences]
+
+
 def _scan(scan: Scan) -> Iterator[Line]:
-    findings, statistics = findings_without_a_fit(scan), access.statistics(scan)
+    findings, statistics = _findings(scan), access.statistics(scan)
     yield "format", scan.file_format
     yield (
         "frames",

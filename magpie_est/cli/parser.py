@@ -101,8 +101,11 @@ FITTING: dict[str, dict[str, Any]] = {
     "n_probe_variations": {"type": int, "metavar": "N", "help": "for a beam that drifts"},
     "n_slices": {"type": int, "metavar": "N", "help": "layers of a thick sample"},
     "slice_spacing": {**PAIR, "metavar": "M[,M...]", "help": "between them"},
-    "noise_model": {"choices": ("amplitude", "poisson"), "help": "(default: amplitude)"},
-    "object_constraint": {"choices": ("phase", "absorbing"), "help": "magnitude 1, or at most 1"},
+    "noise_model": {"choices": ("amplitude", "poisson"), "help": "(default: on evidence)"},
+    "object_constraint": {
+        "choices": ("phase", "absorbing"),
+        "help": "magnitude 1, or at most 1 (default: on evidence)",
+    },
     "coarse_correction": {"choices": ("auto", "paper", "gated"), "help": "(default: auto)"},
     "max_iter": {"type": int, "metavar": "N", "help": "the most epochs in all (default: 500)"},
     "tol": {**PAIR, "metavar": "T", "help": "0 runs every epoch (default: auto)"},
@@ -122,6 +125,16 @@ PREPARING: dict[str, dict[str, Any]] = {
         "help": "corrections to leave out: detector, frames, probe, geometry, grid or all",
     },
     "descan": {**FLAG, "help": "take out a beam's movement across the detector with the scan"},
+    "detector_gain": {
+        "type": float,
+        "metavar": "G",
+        "help": "what one photon or electron counts (default: estimated)",
+    },
+    "read_noise": {
+        "type": float,
+        "metavar": "RMS",
+        "help": "of a dark pixel, in the frames' unit (default: estimated)",
+    },
     "orientation": {
         "metavar": "CASE",
         "help": "in place of calibration: auto, or a case such as --orientation=-x+y",

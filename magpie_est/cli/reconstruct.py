@@ -9,14 +9,13 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from ..estimators.fitted import gathering_at_first
 from ..io import export_tiff, save_result
 from ..io.checkpoint import Supervisor
 from ..io.files import claimed
-from ..pipeline.run import begin, finish
+from ..pipeline.run import run_job
 from ..plotting import plot_summary
+from ..resolution import estimate_resolution
 from ..scan import Scan
-from ..workflows import estimate_resolution
 from . import log
 from .outputs import Outputs, choose_outputs, result_path, save_picture
 from .parser import FITTING, LOADING, PREPARING, as_flags, given
@@ -85,8 +84,6 @@ def run(options: argparse.Namespace) -> None:
                     _draw(model, options, outputs, f"{len(model.positions_)} frames so far")
 
                 source, overrides = follow(source, overrides, show, idle=options.idle)
-            job = begin(source, overrides | {"callback": supervisor})
-            with gathering_at_first(job.model):
-                model = finish(job)
+            job = run_job(source, overrides | {"callback": supervisor}, gathers_everywhere=False)
             if writes:
-                _write(model, job.treated, options, outputs)
+                _write(job.model, job.scan, options, outputs)

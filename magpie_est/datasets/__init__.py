@@ -2,6 +2,7 @@
 
 from ..probes import zone_plate
 from ..scan.canvas import raster_positions
+from .instruments import make_instrument_scan
 from .objects import circuit_object, photo_object
 from .paper import load_paper_inputs
 from .simulation import make_scan, poisson_noise, simulate, spiral_positions
@@ -9,6 +10,7 @@ from .simulation import make_scan, poisson_noise, simulate, spiral_positions
 __all__ = [
     "circuit_object",
     "load_paper_inputs",
+    "make_instrument_scan",
     "make_scan",
     "photo_object",
     "poisson_noise",

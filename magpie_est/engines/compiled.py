@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import HostArray
 from ..multigrid import build_levels
 from ..physics.probe_refinement import DAMPING
-from ..physics.propagation import legs
+from ..physics.propagation import propagators
 from ..scan import access
 from ..state import State
 from .engine import Engine, Group, Pass
@@ -35,7 +35,7 @@ class CompiledEngine(Engine):
         far_field, window = not access.is_near_field(work.scan), work.scan.frame_shape
         self._layout = layout = Layout(window, state.probe.dtype, far_field=far_field)
         super().__init__(work, FrameStream(work.own, state.probe, memory_budget, layout.pixels))
-        self._legs = layout.filters(legs(state.geometry, window, state.slice_spacing))
+        self._propagators = layout.filters(propagators(state.geometry, window, state.slice_spacing))
         self._n_threads = min(n_threads, len(work.own))
         self._crew = Crew()
         self._area = layout.pyramids(1)
@@ -72,7 +72,7 @@ class CompiledEngine(Engine):
                 light=layout.pyramids(int(own_light)),
                 passed=layout.planes(int(n_slices > 1), real=True),
                 ramps=np.ones(layout.places.shape, layout.complex),
-                legs=self._legs.copy(),
+                propagators=self._propagators.copy(),
                 row=np.zeros(layout.grid.lanes, layout.complex),
             )
 
@@ -124,7 +124,7 @@ class CompiledEngine(Engine):
             weights=_or_empty(task.weights, 2, layout.complex),
             shifts=_or_empty(shifts, 2, np.float64),
             places=layout.places,
-            legs=self._legs,
+            propagators=self._propagators,
             far_field=not self.near_field,
             phases=_or_empty(
                 None if phases is None else phases.reshape(*phases.shape[:2], -1), 3, layout.complex

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import HostArray, Shape
 from ..multigrid import max_levels
-from ..physics.propagation import Leg
+from ..physics.propagation import Propagator
 from .kernels.fft import make_axis
 from .kernels.fields import Field, count_lanes
 from .kernels.grid import Grid
@@ -103,10 +103,10 @@ class Layout:
         frames[:, self._detector] = self.read_bands(field)
         return frames.reshape(-1, *self.window)
 
-    def filters(self, legs: Sequence[Leg | None]) -> HostArray:
+    def filters(self, propagators: Sequence[Propagator | None]) -> HostArray:
         """(slice, axis, place), with the normalisation of a transform there and back."""
-        table = np.zeros((len(legs), *self.places.shape), self.complex)
-        for row, leg in zip(table, legs, strict=True):
-            for out, factors, axis in zip(row, leg or (), self._axes, strict=False):
+        table = np.zeros((len(propagators), *self.places.shape), self.complex)
+        for row, propagator in zip(table, propagators, strict=True):
+            for out, factors, axis in zip(row, propagator or (), self._axes, strict=False):
                 out[: len(factors)] = factors[axis.frequencies] / len(factors)
         return table

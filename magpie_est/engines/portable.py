@@ -12,7 +12,7 @@ from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype, 
 from ..multigrid import Level
 from ..physics.probe_refinement import ProbeSums, step_probe
 from ..physics.projection import Detector, expected_counts, intensity
-from ..physics.propagation import legs
+from ..physics.propagation import propagators
 from ..physics.windows import has_scatter
 from ..scan.canvas import Placement
 from ..state import State
@@ -42,7 +42,7 @@ def _tall(slices: Array) -> Array:
 
 def _optics(state: State) -> Optics:
     probe = state.probe
-    ways = legs(state.geometry, probe.shape[1:], state.slice_spacing)
+    ways = propagators(state.geometry, probe.shape[1:], state.slice_spacing)
     transfers = tuple(None if x is None else move(np.outer(*x), probe, probe.dtype) for x in ways)
     background = state.background
     if background is not None:

@@ -1,8 +1,8 @@
 """The scikit-learn estimators: parameters, one shared fit loop, fitted attributes."""
 
 from .full_gradient import MGOPT, LBFGSRetriever, SurrogateMM
-from .pie import MAGPIE, RPIE
+from .pie import MAGPIE, RPIE, find_probe
 
-__all__ = ["MAGPIE", "MGOPT", "RPIE", "LBFGSRetriever", "SurrogateMM"]
+__all__ = ["MAGPIE", "MGOPT", "RPIE", "LBFGSRetriever", "SurrogateMM", "find_probe"]
 
 ESTIMATORS = {cls.__name__: cls for cls in (MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM)}

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -26,6 +26,7 @@ from ..engines import (
 )
 from ..engines.devices import running_on
 from ..engines.portable import model_frames
+from ..record import Record
 from ..scan import Scan, access
 from ..solvers import loop
 from ..solvers.loop import HISTORY_KEYS
@@ -33,7 +34,7 @@ from ..solvers.solver import Solver
 from ..state import State
 from .inputs import as_modes, as_scan, count_threads, draw_seed, frame_axes
 from .parameters import check_parameters
-from .reuse import continued_state, state_for
+from .reuse import as_it_was_fitted, continued_state, state_for, with_fitted_geometry
 from .start import first_object
 
 SECONDS_BETWEEN_LOG_LINES = 60
@@ -56,6 +57,7 @@ class Retriever(BaseEstimator, ABC):
     callback: Callable[[Any], Any] | None = None
 
     _gathers_everywhere = True
+    _record = cast(Record | None, None)  # on an instance: what `reconstruct` did to its scan
 
     @abstractmethod
     def _solver(self, engine: Engine, state: State) -> Solver:
@@ -93,12 +95,20 @@ class Retriever(BaseEstimator, ABC):
         self._check_comm(comm)
         with failing_together(comm):
             self._check_parameters()
-            work = open_workload(as_scan(data, probe, positions, self.overlap_ratio), comm)
-            probe = self._first_probe(work)
-            with running_on(probe):
-                state = self._start(work, probe)
-                with closing(self._engine(work, state)) as engine:
-                    self._iterate(self._solver(engine, state))
+            scan = as_scan(data, probe, positions, self.overlap_ratio)
+            record, n_frames = self._record if self._continues else None, 0
+            if record is not None:
+                n_frames = len(self._state.positions)
+                scan = as_it_was_fitted(self._state, record, scan, drop=True)
+            work = open_workload(scan, comm)
+            converged, stopped, problem = self._run(work, self.max_iter)
+        self._record = record if len(scan) == n_frames else None
+        if not (problem or converged or stopped or self.tol == 0):
+            problem = (
+                f"did not converge in max_iter={self.max_iter} epochs. Allow more, or set tol=0."
+            )
+        if problem and work.is_first:
+            warnings.warn(f"{type(self).__name__} {problem}", ConvergenceWarning, stacklevel=2)
         return self
 
     def predict(self, data: Any, *, positions: Any = None) -> Array:
@@ -185,12 +195,19 @@ class Retriever(BaseEstimator, ABC):
     def _first_object(self, work: Workload, probe: Array) -> Array:
         return first_object(self.init, work, probe)
 
-    def _iterate(self, solver: Solver) -> None:
+    def _run(self, work: Workload, n_epochs: int, converged: bool = False) -> loop.Ending:
+        probe = self._first_probe(work)
+        with running_on(probe):
+            state = self._start(work, probe)
+            with closing(self._engine(work, state)) as engine:
+                return self._iterate(self._solver(engine, state), n_epochs, converged)
+
+    def _iterate(self, solver: Solver, n_epochs: int, converged: bool) -> loop.Ending:
         state, work = solver.state, solver.engine.work
         history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
         stopped = False
-        with _progress_bar(self.max_iter, shown=bool(self.verbose) and work.is_first) as bar:
-            for _ in range(self.max_iter):
+        with _progress_bar(max(n_epochs, 0), shown=bool(self.verbose) and work.is_first) as bar:
+            for _ in range(n_epochs):
                 converged = loop.run_epoch(solver, self.tol, history)
                 bar.set_postfix_str(f"misfit {history['misfit'][-1]:.4g}", refresh=False)
                 bar.update()
@@ -200,17 +217,10 @@ class Retriever(BaseEstimator, ABC):
                 if converged or stopped:
                     break
         loop.make_last_epoch_exact(solver, history)
-
-        if problem := loop.failure(solver, history):
-            converged = False
-        elif not (converged or stopped or self.tol == 0):
-            problem = (
-                f"did not converge in max_iter={self.max_iter} epochs. Allow more, or set tol=0."
-            )
+        problem = loop.failure(solver, history)
         gather = work.whole if self._gathers_everywhere else work.whole_at_first
-        self._publish(gather(state), history, converged)
-        if problem and work.is_first:
-            warnings.warn(f"{type(self).__name__} {problem}", ConvergenceWarning, stacklevel=3)
+        self._publish(gather(state), history, converged and not problem)
+        return loop.Ending(converged, stopped, problem)
 
     def _publish(
         self, state: State, history: loop.History, converged: bool, work: Workload | None = None
@@ -226,7 +236,7 @@ class Retriever(BaseEstimator, ABC):
         self.n_iter_ = state.epoch
         self.converged_ = bool(converged)
         self.history_ = history
-        for name in ("report_", "_kept"):  # they belong to an earlier image
+        for name in ("report_", "_record", "_kept"):  # they belong to an earlier image
             self.__dict__.pop(name, None)
 
     def _fitted_state(self) -> State:
@@ -237,15 +247,20 @@ class Retriever(BaseEstimator, ABC):
     def _model_at(self, data: Any, positions: Any) -> tuple[Scan, State]:
         """`data` as a scan, and the fitted model placed at its positions."""
         state = self._fitted_state()
+        record = self._record
         if isinstance(data, Scan):
-            scan = as_scan(data, None, positions, None)
+            scan = with_fitted_geometry(state, as_scan(data, None, positions, None))
         else:
-            if positions is None and math.prod(frame_axes(data)) != len(state.positions):
-                raise ValueError(
-                    "data has other frames than the fit had. Pass positions= or a Scan."
-                )
-            positions = state.given_positions if positions is None else positions
+            if positions is None:
+                loaded = None if record is None else record.loaded
+                known = {len(x): x for x in (state.given_positions, loaded) if x is not None}
+                if (positions := known.get(math.prod(frame_axes(data)))) is None:
+                    raise ValueError(
+                        "data has other frames than the fit had. Pass positions= or a Scan."
+                    )
             scan = Scan(data, positions, dc=state.dc, geometry=state.geometry)
+        if record is not None:
+            scan = as_it_was_fitted(state, record, scan, drop=False)
         return scan, state_for(state, scan)
 
     def _measure(self, data: Any, positions: Any = None) -> Measures:

@@ -1,15 +1,19 @@
 """What the other packages need of a fitted estimator, and users do not."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from ..arrays import HostArray
-from ..engines import Measures, Workload, open_workload
+import numpy as np
+
+from ..engines import Measures, Outcome, SweepRule, Workload
 from ..engines.devices import running_on
-from ..scan import Scan
-from ..solvers.loop import History
+from ..record import Record
+from ..scan import Scan, access
+from ..solvers.loop import Ending, History
 from ..state import State
+
+WORSE_THAN_NOTHING = 1e6  # a relative misfit
 
 
 def state_of(model: Any) -> State:
@@ -24,6 +28,40 @@ def workload_of(model: Any) -> Workload | None:
 
 def restore(model: Any, state: State, history: History, converged: bool) -> None:
     model._publish(state, history, converged)
+
+
+def record_of(model: Any) -> Record | None:
+    """What `reconstruct` did to the scan of this fit."""
+    return model._record
+
+
+def keep_record(model: Any, record: Record | None) -> None:
+    model._record = record
+
+
+def run(model: Any, work: Workload, n_epochs: int, converged: bool) -> Ending:
+    """`fit` without its warnings. A fit that has `converged` needs only its closing measurement."""
+    return model._run(work, n_epochs, converged)
+
+
+def first_state(model: Any, scan: Scan) -> State:
+    """Where a fit would start."""
+    work = Workload(scan)
+    return model._start(work, model._first_probe(work))
+
+
+def advanced(model: Any, state: State, scan: Scan, alphas: Iterable[float]) -> State | None:
+    """A copy of `state` after an epoch at each alpha of a schedule, or None if it diverges."""
+    work = Workload(access.on_canvas(scan, state.canvas))
+    state = model._equipped(state.copy(), work)
+    with closing(model._engine(work, state)) as engine, np.errstate(all="ignore"):
+        solver = model._solver(engine, state)
+        for state.alpha in alphas:
+            state.misfits.append(solver.step().misfit)
+            state.epoch += 1
+            if not state.misfits[-1] < WORSE_THAN_NOTHING:
+                return None
+    return state
 
 
 def measure(model: Any, data: Any) -> Measures:
@@ -44,10 +82,9 @@ def gathering_at_first(model: Any) -> Iterator[None]:
         del model._gathers_everywhere
 
 
-def frame_misfits(model: Any, scan: Scan, comm: Any) -> tuple[HostArray, HostArray]:
-    """Each frame's misfit and counts, on the scan that the model was fitted to."""
-    work, state = open_workload(scan, comm), state_of(model)
+def evaluated(model: Any, state: State, work: Workload, rule: SweepRule | None = None) -> Outcome:
+    """What each frame says of `state`, which may be whole or this process's part."""
     if state.canvas != work.canvas:
         state = work.share(state.without_memory())
     with running_on(state.probe), closing(model._engine(work, state)) as engine:
-        return engine.evaluate(state).misfits, work.statistics.totals
+        return engine.evaluate(state, rule)

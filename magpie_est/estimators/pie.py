@@ -125,7 +125,11 @@ class RPIE(Retriever):
         return start.first_object(self.init, work, probe, n_slices=n_slices, scaled=scaled)
 
     def _start(self, work: Workload, probe: Array) -> State:
-        state, scan = super()._start(work, probe), work.scan
+        return self._equipped(super()._start(work, probe), work)
+
+    def _equipped(self, state: State, work: Workload) -> State:
+        """The state, with whatever the parameters call for and it lacks."""
+        scan = work.scan
         sample.set_slices(state, start.slice_gaps(self.n_slices, self.slice_spacing, scan.geometry))
         if self.refine_gains and state.gains is None:
             state.gains = beam.first_gains(work.statistics.totals, scan.positions, scan.flux)
@@ -250,3 +254,21 @@ class MAGPIE(RPIE):
         super()._publish(state, *rest)
         self.n_levels_ = self._n_levels(state.probe.shape)
         self.coarse_correction_ = state.coarse_correction
+
+
+def find_probe(scan: Scan, *, n_jobs: int | None = None) -> Array:
+    """A probe to start refining from: that of the mean frame, at the defocus that fits best.
+
+    A fit with ``refine_probe=True`` and no probe does this by itself.
+
+    Parameters
+    ----------
+    scan : Scan
+    n_jobs : int, optional
+        Threads for the short fits that compare defocus values.
+
+    Returns
+    -------
+    array of shape (h, w)
+    """
+    return guess_probe(MAGPIE(refine_probe=True, n_jobs=n_jobs), scan)

@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import Array, to_host
 from ..physics.variation import from_neighbours
+from ..record import Record, match
 from ..scan import Scan, access
 from ..scan.canvas import Canvas
 from ..scan.checks import check_together
@@ -21,6 +21,39 @@ def _check_frames(state: State, scan: Scan) -> None:
         )
 
 
+def with_fitted_geometry(state: State, scan: Scan) -> Scan:
+    """A scan that was loaded without the near field's lengths takes those of the fit."""
+    fitted, own = state.geometry, scan.geometry
+    if fitted is None or not fitted.near_field:
+        if access.is_near_field(scan):
+            raise ValueError("data is in the near field, but the fit was not. Load it as it was.")
+        return scan
+    if access.is_near_field(scan):
+        return scan
+    if own is not None and own.pixel_size and not is_placed(state, scan):
+        scan = scan.with_positions(scan.positions * np.divide(own.pixel_size, fitted.pixel_size))
+    return access.changed(scan, geometry=fitted, dc=state.dc)
+
+
+def is_placed(state: State, scan: Scan) -> bool:
+    """Whether all of the scan's positions are the fit's own, before or after their refinement."""
+    known = state.given_positions, state.positions
+    return any((match(scan.positions, positions) >= 0).all() for positions in known)
+
+
+def as_it_was_fitted(state: State, record: Record, scan: Scan, *, drop: bool) -> Scan:
+    """The scan, or some of its frames, with the corrections that `reconstruct` made."""
+    _check_frames(state, scan)
+    if record.loaded is None:
+        if len(scan) != len(state.positions) + len(record.dropped):
+            return record.masked(scan)
+        record = record.completed(scan.positions, state.given_positions, state.canvas)
+    assert record.loaded is not None
+    if (match(scan.positions, record.loaded) < 0).any() and is_placed(state, scan):
+        return record.masked(scan)  # it has been calibrated
+    return replace(record, canvas=state.canvas).applied(scan, drop=drop)
+
+
 def state_for(state: State, scan: Scan) -> State:
     """The fitted model at the scan's frames.
 
@@ -29,7 +62,8 @@ def state_for(state: State, scan: Scan) -> State:
     """
     _check_frames(state, scan)
     check_together("data", scan.frames, "the fitted probe", state.probe)
-    if not state.canvas.holds(Canvas.around(scan.positions, scan.frame_shape)):
+    used = scan.positions if scan.set_aside.all() else scan.positions[~scan.set_aside]
+    if not state.canvas.holds(Canvas.around(used, scan.frame_shape)):
         raise ValueError(
             "data has positions outside the fitted object. Fit on a selection, scan[indices], of "
             "one Scan that holds all the frames, or give it a larger object_shape."
@@ -37,8 +71,8 @@ def state_for(state: State, scan: Scan) -> State:
     placed = replace(state, dc=scan.dc, geometry=scan.geometry or state.geometry)
     if np.array_equal(scan.positions, state.given_positions):
         return placed
-    distance, nearest = KDTree(state.given_positions).query(scan.positions)
-    seen = distance == 0
+    nearest = match(scan.positions, state.given_positions)
+    seen = nearest >= 0
     placed.given_positions = scan.positions
     placed.positions = np.where(seen[:, None], state.positions[nearest], scan.positions)
     if state.gains is not None:

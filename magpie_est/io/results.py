@@ -1,7 +1,6 @@
 """Fitted estimators in HDF5. Every version of the format in docs/results.md must stay readable."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,15 @@ import numpy as np
 from ..arrays import to_host
 from ..estimators import ESTIMATORS, fitted
 from ..physics.projection import intensity
-from ..report import Report
 from ..scan import Geometry
 from ..scan.lazy import open_hdf5
 from ..solvers.loop import HISTORY_KEYS
 from ..state import State
 from ..version import __version__
-from . import stored_state
+from . import stored_record, stored_state
 from .files import FileError, StrPath, check_writable, reading, shielded, writing
 
-FORMAT, FORMAT_VERSION = "magpie_est result", 2
-REPORT_ARRAYS = ("frames_left_out", "pixels_left_out")
+FORMAT, FORMAT_VERSION = "magpie_est result", 3
 ARRAY_PARAMETERS = ("init", "regularization")
 
 
@@ -65,10 +62,12 @@ def _write(model: Any, state: State, path: Path) -> None:
     for name in ARRAY_PARAMETERS:
         if not isinstance(parameters.get(name), str | None):
             arrays[f"parameters/{name}"] = to_host(parameters.pop(name))
-    if hasattr(model, "report_"):
-        report = asdict(model.report_)
-        arrays |= {f"report/{name}": report.pop(name) for name in REPORT_ARRAYS}
-        arrays["report/text"] = np.frombuffer(as_json(report), np.uint8)
+    parts = {"report": getattr(model, "report_", None), "record": fitted.record_of(model)}
+    for group, part in parts.items():
+        if part is not None:
+            own, text = stored_record.take_apart(part)
+            own["text"] = np.frombuffer(as_json(text), np.uint8)
+            arrays |= {f"{group}/{name}": array for name, array in own.items()}
     # HDF5 can crash when a disk fills, so it is not told.
     # These versions of the library checksum metadata.
     with shielded(path) as stream, h5py.File(stream, "w", libver=("v108", "v110")) as file:
@@ -107,14 +106,6 @@ def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
         check_destination(path := Path(path), overwrite=overwrite)
         with writing(path, overwrite=overwrite) as temporary:
             _write(model, state, temporary)
-
-
-def _read_report(array: Callable[[str], Any]) -> Report:
-    text = json.loads(array("report/text").tobytes())
-    sentences: dict[str, Any] = {
-        name: tuple(text.pop(name)) for name in ("evidence", "corrections", "advice")
-    }
-    return Report(**text, **sentences, **{name: array(f"report/{name}") for name in REPORT_ARRAYS})
 
 
 def load_result(path: StrPath) -> Any:
@@ -162,6 +153,14 @@ def load_result(path: StrPath) -> Any:
                 parameters["coarse_correction"] = state.coarse_correction = "paper"
         model = ESTIMATORS[name](**parameters)
         fitted.restore(model, state, history, file.attrs["converged"])
+        record = None
         if "report" in file:
-            model.report_ = _read_report(array)
+            report = stored_record.report_from(json.loads(array("report/text").tobytes()), array)
+            model.report_ = report
+            if version == 2:
+                record = stored_record.record_of_format_2(report, state, model.converged_)
+        if "record" in file:
+            text = json.loads(array("record/text").tobytes())
+            record = stored_record.record_from(text, array, state)
+        fitted.keep_record(model, record)
         return model

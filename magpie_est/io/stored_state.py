@@ -70,7 +70,8 @@ def put_together(
     fields = dict(values)
     for field in declared():
         if field.metadata["kind"] is not Kind.VALUE:
-            fields[field.name] = array = read(_path(field))
+            path = _path(field) if version > 2 else _path(field).replace("snapshot", "glimpse")
+            fields[field.name] = array = read(path)
             if field.metadata["kind"] in LISTS:
                 fields[field.name] = [] if array is None else list(array)
     if fields["object"] is None:

@@ -10,7 +10,7 @@ import scipy.fft
 from ..arrays import Array, HostArray, Shape, kept, move, namespace
 from ..scan import Geometry
 
-Leg = tuple[HostArray, HostArray]  # the factors on a spectrum's rows and on its columns
+Propagator = tuple[HostArray, HostArray]  # the factors on a spectrum's rows and on its columns
 
 
 def _transforms(x: Array) -> Any:
@@ -26,7 +26,7 @@ def ifft2(x: Array) -> Array:
     return _transforms(x).ifftn(x, axes=(-2, -1))
 
 
-def fresnel_factors(shape: Shape, pixel_size: tuple[float, float], spread: float) -> Leg:
+def fresnel_factors(shape: Shape, pixel_size: tuple[float, float], spread: float) -> Propagator:
     """``exp(-i pi spread f^2)`` along each axis. `spread` is the wavelength times the distance."""
     rows, columns = (np.fft.fftfreq(n, pitch) for n, pitch in zip(shape, pixel_size, strict=True))
     return np.exp(-1j * np.pi * spread * rows**2), np.exp(-1j * np.pi * spread * columns**2)
@@ -36,7 +36,9 @@ def fresnel_transfer(shape: Shape, pixel_size: tuple[float, float], spread: floa
     return np.outer(*fresnel_factors(shape, pixel_size, spread))
 
 
-def legs(geometry: Geometry | None, shape: Shape, gaps: Sequence[float] = ()) -> list[Leg | None]:
+def propagators(
+    geometry: Geometry | None, shape: Shape, gaps: Sequence[float] = ()
+) -> list[Propagator | None]:
     """The way across each gap between slices, then to the detector. None is the far field."""
     near = geometry is not None and geometry.near_field
     if not (near or gaps):
@@ -49,8 +51,8 @@ def legs(geometry: Geometry | None, shape: Shape, gaps: Sequence[float] = ()) ->
 
 def transfer_function(geometry: Geometry | None, shape: Shape) -> HostArray | None:
     """The near-field transfer function of a scan, or None in the far field."""
-    (leg,) = legs(geometry, shape)
-    return None if leg is None else np.outer(*leg)
+    (propagator,) = propagators(geometry, shape)
+    return None if propagator is None else np.outer(*propagator)
 
 
 def propagate(wave: Array, transfer: Array | None) -> Array:

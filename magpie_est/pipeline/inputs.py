@@ -2,60 +2,18 @@
 
 import logging
 import os
-from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from .. import probes
-from ..arrays import Array, HostArray
+from ..arrays import HostArray
+from ..estimators import MAGPIE
 from ..io import load_result, load_scan
 from ..scan import Scan
-from .options import Options
+from .options import Options, Result
 
 log = logging.getLogger("magpie_est")
-LIBRARIES = {"cuda": "cupy", "torch": "torch", "jax": "jax"}
-
-
-def mover(device: str, comm: Any = None) -> Callable[[HostArray], Array]:
-    """The function that puts an array on `device`."""
-    kind, _, which = device.partition(":")
-    if device == "cpu":
-        return np.asarray
-    if kind not in LIBRARIES or (kind == "cuda" and which and not which.isdecimal()):
-        raise ValueError(
-            f"--device must be cpu, cuda, cuda:N, jax, jax:DEVICE or torch:DEVICE; got {device!r}."
-        )
-    try:
-        library = import_module(LIBRARIES[kind])
-    except ImportError:
-        raise ImportError(
-            f"--device {device} needs {LIBRARIES[kind]}. Install it, or use --device cpu."
-        ) from None
-    if kind == "torch":
-        return lambda x: library.asarray(np.array(x), device=which or "cpu")
-    rank = 0
-    if comm is not None:
-        from ..engines.mpi import rank_in_node
-
-        rank = rank_in_node(comm)
-    if kind == "jax":
-        platform, _, number = which.partition(":")
-        try:
-            devices = library.devices(platform or None)
-            chosen = devices[int(number) if number else rank % len(devices)]
-        except (RuntimeError, ValueError, IndexError):
-            have = ", ".join(f"jax:{d.platform}:{d.id}" for d in library.devices())
-            raise ValueError(f"JAX has no device {which!r}. Choose from {have}.") from None
-        return lambda x: library.device_put(x, chosen)
-    gpu = library.cuda.Device(int(which) if which else rank % library.cuda.runtime.getDeviceCount())
-
-    def to_gpu(x: HostArray) -> Array:
-        with gpu:
-            return library.asarray(x)
-
-    return to_gpu
 
 
 def _model_probe(scan: Scan, options: Options) -> HostArray | None:
@@ -76,15 +34,15 @@ def _model_probe(scan: Scan, options: Options) -> HostArray | None:
     if options.convergence is not None:
         return probes.electron_probe(scan.frame_shape, convergence=options.convergence, **optics)
     names = ("diameter", "outer_zone_width", "beamstop")
-    lengths = dict(zip(names, options.zone_plate, strict=True))
+    lengths = dict(zip(names, options.zone_plate or (), strict=True))
     return probes.zone_plate(scan.frame_shape, **lengths, **optics)
 
 
-def as_model(result: Any) -> Any:
+def as_model(result: Result) -> MAGPIE:
     return load_result(result) if isinstance(result, str | os.PathLike) else result
 
 
-def open_scan(source: Any, options: Options) -> Scan:
+def open_scan(source: object, options: Options) -> Scan:
     if isinstance(source, Scan):
         probe = options.loading.get("probe")
         scan = source if probe is None else source.with_probe(probe)
@@ -106,7 +64,7 @@ def with_model_probe(scan: Scan, options: Options) -> Scan:
     if (probe := _model_probe(scan, options)) is not None:
         scan = scan.with_probe(probe)
     has_none = scan.probe is None and options.start is None and options.resume is None
-    if not options.parameters["refine_probe"] and (probe is not None or has_none):
+    if not options.fitting.get("refine_probe", True) and (probe is not None or has_none):
         raise ValueError(
             "A guessed probe must be refined. Leave out --no-refine-probe, or use --probe."
         )

@@ -1,205 +1,187 @@
-"""One reconstruction, as steps that `run` takes in order."""
+"""One reconstruction: the scan as it was loaded, the record of it, and the fit."""
 
 import logging
-import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from ..arrays import is_foreign, to_host
-from ..engines import open_workload
+from ..arrays import HostArray, move, to_host
+from ..engines import Outcome, SweepRule, Workload, open_workload
+from ..engines.devices import mover
 from ..estimators import MAGPIE, fitted
-from ..estimators.inputs import count_threads
-from ..estimators.trials import fit_quietly
-from ..report import Report
-from ..scan import DataWarning, Scan, access
-from ..workflows import diagnose
-from ..workflows.calibration import make_plan, prepared, set_aside
-from ..workflows.evidence import MODES
-from ..workflows.frames import unexplained_frames
-from ..workflows.grid import without_grid
-from ..workflows.orientation import best_orientation
-from ..workflows.treatment import Treatment
-from ..workflows.verdict import judge, wants_probe_modes
-from .inputs import as_model, mover
+from ..record import Fit, Record, report_of
+from ..report import Finding, doubt
+from ..scan import Scan
+from ..scan.maps import IDENTITY, is_near, pitch_of
+from ..scan.statistics import Statistics
+from ..state import State
+from .mapping import describe_map
 from .options import Options
-from .resume import as_it_was_fitted, treatment_of, without_dropped_frames
+from .trials import Trial, Trials
 
 log = logging.getLogger("magpie_est")
-REFINED = {
-    "refine_gains": "Fitted a gain to each frame, since the beam's strength varies.",
-    "refine_background": "Fitted an incoherent background.",
-    "refine_positions": "Refined the positions.",
-}
-GRID = "Moved a grid at the raster's period into the probe."
-SEARCH_EPOCHS = 75
-DEVICE_BATCHES = 16, 64  # the least and the most frames
+UNSETTLED = "The fit was ended before the image had settled, and before its last corrections."
+LONGER = "Compare with a longer fit: raise max_iter, and leave alpha and tol automatic."
+
+
+class Step(NamedTuple):
+    name: str
+    run: Callable[["Job"], Record]
+    skipped_by: str | None = None  # a word of the user's `skip`
+    needs_trial: bool = False  # it builds on `Job.best`, which too small a scan does not have
+    on_every_rank: bool = False  # it reads all frames; otherwise one MPI rank takes it for all
 
 
 class Job:
-    """One reconstruction. `scan` is as the user describes it, before its treatment."""
+    model: MAGPIE  # once a fit has begun
 
-    def __init__(self, scan: Scan, options: Options) -> None:
-        self.scan, self.options, self.treatment = scan, options, Treatment()
-        self.once = open_workload(scan, options.comm).once
+    def __init__(self, loaded: Scan, options: Options) -> None:
+        self.loaded, self.options = loaded, options
+        self.record = Record(loaded.positions, options.skip, fixed=tuple(options.fitting))
+        self.given: dict[str, Any] = options.defaults | options.fitting
+        self.best: Trial | None = None  # the trial of all that has been chosen so far
+        self.once = open_workload(loaded, options.comm).once
         self.to_device = options.device and mover(options.device, options.comm)
-        self.trouble: str | None = None
+        self.gathers_everywhere = True  # or else only the first rank gets the whole image
+        self._cleaned_for: object = None
+        self._measured: Outcome | None = None
 
-    def resume(self) -> None:
-        self.model = model = as_model(self.options.resume)
-        self.scan, self.treatment = (
-            as_it_was_fitted(self.scan, model, self.options),
-            treatment_of(model),
-        )
-        state = fitted.state_of(model)
-        treated = access.changed(self.treatment.applied(self.scan), positions=state.given_positions)
-        self.treated = access.on_canvas(treated, state.canvas).with_probe(model.probe_)
-        settings = model.get_params() | self.options.fitting
-        goes_on = "tol" in self.options.fitting or not model.converged_
-        self.has_work = goes_on and model.n_iter_ < settings["max_iter"]
-        if self.has_work:
-            model.set_params(warm_start=True, **self.options.fitting)
-        else:
-            log.info("The stored fit is finished, so no epoch is run and its settings stay")
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The estimator's."""
+        return self.given | self.record.settings | self.options.fitting
 
-    def plan(self) -> None:
-        """Correct the scan, and choose the estimator's settings."""
-        options, skip, parameters = self.options, set(self.options.skip), self.options.parameters
-        if (orientation := options.orientation) == "auto":
-            log.info("Trying the orientations")
-            orientation = self.once(lambda: best_orientation(self.scan, parameters["n_jobs"]))
-            log.info(f"Found --orientation={orientation}")
-        if orientation is not None:
-            self.scan, skip = self.scan.oriented(orientation), skip | {"geometry"}
-        if options.defocus is not None or options.start is not None:
-            skip.add("probe")
-        if options.start is not None:
-            start, skip = as_model(options.start), skip | {"geometry"}
-            self.scan = without_dropped_frames(self.scan, start, options).with_result(start)
-            is_thick = getattr(start, "n_slices", 1) == parameters.get("n_slices", 1) > 1
-            parameters["init"] = start.slices_ if is_thick else start.reconstruction_
-        elif not isinstance(parameters["init"], str | None):
-            skip |= {"geometry", "probe"}  # it lies on the canvas of the positions as they are
-        if self.scan.probe is None:
-            log.info("Guessing a probe from the mean frame")
-        plan = make_plan(self.scan, parameters, skip, descan=options.descan, comm=options.comm)
-        self.treatment, self.treated = plan.treatment, prepared(self.scan, plan)
-        for name in [
-            name for name in REFINED if name in plan.refinements and name not in parameters
-        ]:
-            parameters[name] = True
-            self.treatment.sentences.append(REFINED[name])
-        if options.device not in (None, "cpu") or is_foreign(self.treated.probe):
-            batch = int(np.clip(len(self.scan) // 32, *DEVICE_BATCHES))
-            parameters.setdefault("batch_size", batch)
-        may_search = parameters.get("refine_positions") and "geometry" not in skip
-        if plan.has_lost_positions and may_search and options.comm is None:
-            self.find_lost_positions(parameters)
-        self.model, self.has_work = MAGPIE(**parameters), True
-        for finding in diagnose(self.treated, comm=options.comm).findings:
-            if "frame(s)" not in finding or "frames" in skip:
-                warnings.warn(finding, DataWarning, stacklevel=4)
+    def may_choose(self, name: str) -> bool:
+        return name not in self.record.fixed
 
-    def record(self, report: Report) -> Report:
-        """`report`, with all that was done to the scan."""
-        treatment, scan = self.treatment, self.scan
-        return replace(
-            report,
-            corrections=(*scan.corrections, *treatment.sentences),
-            figures=report.figures | {"treatment": treatment.as_data()},
-            frames_left_out=np.setdiff1d(
-                scan.frame_numbers, self.treated.frame_numbers[~self.treated.set_aside]
-            ),
-            pixels_left_out=access.file_pixels(scan, treatment.bad_pixels(scan)),
-        )
+    @property
+    def cleaned(self) -> Workload:
+        """The corrected frames, whose statistics take a pass that is made only once."""
+        record = self.record
+        key = record.pixels, record.saturation, record.dropped, record.set_aside, id(record.descan)
+        if key != self._cleaned_for:
+            self._cleaned = open_workload(record.cleaned(self.loaded), self.options.comm)
+            self._cleaned_for = key
+        return self._cleaned
 
-    def find_lost_positions(self, parameters: dict[str, Any]) -> None:
-        """With the probe held, which would otherwise blur to suit the errors."""
-        log.info("Searching for positions that are far off")
-        model = MAGPIE(**parameters).set_params(callback=None, verbose=0)
-        model.set_params(refine_probe=False, n_probe_modes=None, n_probe_variations=0)
-        model.set_params(alpha=1.0, momentum=0, tol=0, max_iter=SEARCH_EPOCHS)
-        if not fit_quietly(model, self.treated):
-            return
-        # The search leaves their scale open, which calibration can now see.
-        found = self.treated.with_positions(to_host(model.positions_))
-        self.treated = prepared(
-            found, make_plan(found, parameters, ("detector", "frames", "probe"))
-        )
-        self.treatment.has_new_positions = True
-        self.treatment.sentences.append("Searched for the positions, which were far off.")
+    @property
+    def statistics(self) -> Statistics:
+        """Those of the corrected frames."""
+        return self.cleaned.statistics
 
-    def fit(self) -> None:
-        model, users_own = self.model, self.options.fitting.get("callback")
-        self.was_stopped = False
+    @property
+    def scan(self) -> Scan:
+        """As the record has it, with the probe where the fit is to run."""
+        scan, probe = self.record.placed(self.cleaned.scan), self.record.probe
+        if probe is not None and scan.probe is not None:
+            scan = scan.with_probe(move(probe, scan.probe, scan.probe.dtype))
+        elif probe is not None:
+            on_device = hasattr(scan.frames, "__dlpack__")
+            scan = scan.with_probe(move(probe, scan.frames) if on_device else probe)
+        if self.to_device and scan.probe is not None:
+            scan = scan.with_probe(self.to_device(to_host(scan.probe)))
+        return scan
 
-        def callback(model: Any) -> bool:
-            model.report_ = self.record(Report())  # so that a checkpoint can be resumed
-            self.was_stopped = users_own is not None and bool(users_own(model))
-            return self.was_stopped or model.n_iter_ >= model.max_iter  # epochs before a resume too
+    @cached_property
+    def trials(self) -> Trials:
+        """On the middle of the scan, as it is when a step first asks."""
+        return Trials(self.scan, self.parameters)
 
-        if self.to_device:
-            self.treated = self.treated.with_probe(self.to_device(to_host(self.treated.probe)))
-        needs_callback = users_own is not None or model.warm_start
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConvergenceWarning)
-            model.set_params(callback=callback if needs_callback else None)
-            model.fit(self.treated, comm=self.options.comm)
+    @property
+    def trial(self) -> Trial:
+        """The best so far, for a step that `needs_trial`."""
+        assert self.best is not None
+        return self.best
+
+    @property
+    def trial_state(self) -> State:
+        assert self.trial.state is not None
+        return self.trial.state
+
+    def mapped(self, linear: HostArray) -> Record:
+        """The record with this map of the positions as loaded, and the words for it."""
+        record = self.record.without("mapped_positions").mapped(linear)
+        if is_near(linear, IDENTITY, 1e-9):
+            return record
+        return record.noting(describe_map(linear, pitch_of(self.loaded)))
+
+    def adopt(self, trial: Trial, *findings: Finding) -> Record:
+        """Make `trial` the best, and return the record of its candidate."""
+        self.best, candidate = trial, trial.candidate
+        record = self.record if "geometry" in self.record.skip else self.mapped(candidate.linear)
+        return record.noting(*findings, settings={**candidate.settings})
+
+    def refit(self, settings: Mapping[str, Any], *findings: Finding, **changes: Any) -> Record:
+        """The record with these changes, for a new fit: the last one bears the fault's marks."""
+        log.info(" ".join(["Fitting again.", *(x.sentence for x in findings)]))
+        settings = {**self.record.settings, **settings}
+        return self.record.noting(*findings, settings=settings, fit=Fit.DUE, **changes)
+
+    def measured(self) -> Outcome:
+        """What each frame says of the fit, and of its position and gain. All ranks must ask."""
+        state = fitted.state_of(self.model)
+        if self._measured is None:
+            gains = np.ones(len(state.positions)) if state.gains is None else state.gains
+            work = open_workload(self.scan, self.options.comm)
+            rule = SweepRule(refine_positions=True)
+            self._measured = fitted.evaluated(self.model, replace(state, gains=gains), work, rule)
+        return self._measured
+
+    def take(self, steps: Iterable[Step]) -> bool:
+        """Those steps that are not done yet. Returns False if a fit was ended before its time."""
+        for step in steps:
+            if not self._fit():
+                return False
+            if step.name not in self.record.done:
+                if step.skipped_by not in self.record.skip:
+                    self.record = self._taken(step)
+                self.record = replace(self.record, done=(*self.record.done, step.name))
+        return self._fit()
+
+    def _taken(self, step: Step) -> Record:
+        def run() -> Record:
+            has_trial = self.best is not None and self.best.state is not None
+            return step.run(self) if has_trial or not step.needs_trial else self.record
+
+        _ = self.statistics  # which the ranks can only gather together
+        return run() if step.on_every_rank else self.once(run)
+
+    def publish(self, record: Record) -> None:
+        """Put a record and its report on the model, from where they go into its files."""
+        fitted.keep_record(self.model, record)
+        self.model.report_ = report_of(record, self.loaded)
+
+    def _fit(self) -> bool:
+        if (stage := self.record.fit) in (Fit.NONE, Fit.ENDED):
+            return True
+        users_own, self._measured = self.options.fitting.get("callback"), None
+        record = self.record.without("unstable", "unsettled")
+
+        def reached(converged: bool) -> Record:
+            is_last = converged or (model.tol == 0 and model.n_iter_ >= model.max_iter)
+            return replace(record, fit=Fit.LAST_EPOCH if is_last else Fit.RUNNING)
+
+        def callback(model: MAGPIE) -> object:
+            self.publish(reached(model.converged_))  # so that a checkpoint can be resumed
+            return users_own and users_own(model)
+
+        if stage is Fit.DUE:
+            self.model = MAGPIE(**self.parameters)
+        model = self.model.set_params(callback=users_own and callback, warm_start=stage != Fit.DUE)
+        n_epochs = 0 if stage is Fit.LAST_EPOCH else model.max_iter - getattr(model, "n_iter_", 0)
+        work = open_workload(self.scan, self.options.comm)
+        with nullcontext() if self.gathers_everywhere else fitted.gathering_at_first(model):
+            ending = fitted.run(model, work, n_epochs, stage is Fit.LAST_EPOCH and model.tol != 0)
         model.set_params(callback=users_own, warm_start=False)
-        self.trouble = None
-        for warning in caught:
-            if warning.category is not ConvergenceWarning:
-                warnings.warn(warning.message, stacklevel=3)
-            elif "max_iter" not in str(warning.message):
-                self.trouble = str(warning.message)  # the verdict says it
-
-    def measure(self) -> None:
-        self.misfits, self.totals = fitted.frame_misfits(
-            self.model, self.treated, self.options.comm
-        )
-
-    def drop_unexplained_frames(self) -> bool:
-        bad = self.once(lambda: unexplained_frames(self.treated, self.misfits, self.totals))
-        if "frames" in self.options.skip or self.was_stopped or not bad.any():
-            return False
-        set_aside(self.treatment, self.treated, bad, "the model cannot explain")
-        self.treated = access.without_frames(self.treated, np.flatnonzero(bad))
-        if self.model.alpha == "auto":
-            fitted.state_of(self.model).alpha = 1.0  # bold enough to undo their marks
-        self.model.set_params(warm_start=self.options.comm is None)
-        log.info(f"Fitting again without {bad.sum()} frame(s) that the model cannot explain")
-        return True
-
-    def add_probe_modes(self, report: Report) -> bool:
-        """For a fit from the start, since the image of one mode has blurred to suit the rest."""
-        model = self.model
-        is_free = model.n_probe_modes is None and "probe" not in self.options.skip
-        if not (is_free and model.refine_probe and wants_probe_modes(report)) or self.was_stopped:
-            return False
-        model.set_params(n_probe_modes=MODES)
-        self.treatment.sentences.append(f"Fitted {MODES} probe modes: one explained too little.")
-        log.info(f"Fitting again with {MODES} probe modes")
-        return True
-
-    def suppress_grid(self) -> None:
-        model = self.model
-        if "grid" in self.options.skip or not (model.refine_probe and model.converged_):
-            return
-        if fitted.state_of(model).canvas != access.canvas(self.treated):
-            return  # another process has the whole image
-        if (state := without_grid(fitted.state_of(model))) is not None:
-            fitted.restore(model, state, model.history_, model.converged_)
-            if GRID not in self.treatment.sentences:
-                self.treatment.sentences.append(GRID)
-
-    def judge(self) -> Report:
-        model = self.model
-        trouble = self.trouble
-        if trouble is None and not model.converged_ and model.tol == "auto":
-            trouble = "The fit was ended before the image had settled."
-        if trouble is None and self.treatment.has_new_positions:
-            trouble = "Positions that were this far off can leave the image distorted."
-        arguments = self.treated, self.misfits, self.totals, trouble, count_threads(model.n_jobs)
-        return self.record(self.once(lambda: judge(fitted.state_of(model), *arguments)))
+        self.record = reached(ending.converged)
+        if ending.problem:
+            self.record = self.record.noting(doubt("unstable", f"The fit {ending.problem}", LONGER))
+        elif self.record.fit is Fit.RUNNING and model.tol != 0:
+            self.record = self.record.noting(doubt("unsettled", UNSETTLED, LONGER))
+        if self.record.fit is Fit.LAST_EPOCH and not ending.stopped:
+            self.record = replace(self.record, fit=Fit.ENDED)
+        return self.record.fit is Fit.ENDED

@@ -4,61 +4,55 @@ import logging
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import to_host
+from ..arrays import HostArray
 from ..estimators import MAGPIE
 from ..io.load import load_growing
 from ..scan import DataWarning, Scan, access
-from ..workflows.calibration import make_plan
-from .inputs import mover, with_model_probe
+from . import limits
+from .inputs import with_model_probe
+from .job import Job
 from .options import Options, sort_overrides
+from .steps import CALIBRATING, LOOKING
 
 log = logging.getLogger("magpie_est")
-FIRST_FRAMES = 32  # enough to check the detector and to guess a probe
-POLL_SECONDS = 0.2
-ROUND_SECONDS = 1.0  # of fitting, from one picture to the next
+FIRST_FRAMES = 2 * limits.MIN_FRAMES  # enough to check the detector and to guess a probe
+POLL_SECONDS, ROUND_SECONDS = limits.FOLLOW_SECONDS
 
 
 class Preview:
     """The image so far. The geometry is taken as it is until the scan is whole."""
 
     def __init__(self, first: Scan, options: Options) -> None:
-        parameters: dict[str, Any] = options.parameters | {
-            "momentum": 0.0,
-            "verbose": 0,
-            "max_iter": 2,
-        }
-        parameters["refine_positions"] = False
-        self._orientation = options.orientation if options.orientation != "auto" else None
-        first = self._oriented(with_model_probe(first, options))
+        orientation = options.orientation if options.orientation != "auto" else None
+        skip = (*options.skip, "geometry", "frames")
+        options = replace(options, orientation=orientation, skip=skip, start=None, descan=False)
+        job = Job(with_model_probe(first, options), options)
         # A stored probe needs no trial fits, for which there is little time.
-        skip = {"geometry", "frames"} | ({"probe"} if first.probe is not None else set())
-        plan = make_plan(first, parameters, skip | options.skip)
-        self._treatment = plan.treatment
-        self._probe = mover(options.device or "cpu")(to_host(plan.probe).astype(np.complex64))
-        self.model, self._frames_per_second = MAGPIE(**parameters), 200.0
+        job.take(LOOKING + CALIBRATING[:1] * (job.loaded.probe is None))
+        self._record, self._probe = job.record, job.scan.probe
+        own: dict[str, Any] = {"momentum": 0.0, "verbose": 0, "refine_positions": False}
+        self.model, self._most = MAGPIE(**(job.given | own)), limits.PATCH_FRAMES[1] // 2
 
-    def _oriented(self, scan: Scan) -> Scan:
-        return scan.oriented(self._orientation) if self._orientation else scan
-
-    def add(self, scan: Scan, new: np.ndarray[Any, Any]) -> None:
+    def add(self, scan: Scan, new: HostArray) -> None:
         """If frames come faster than they can be fitted, only some are shown."""
-        most = max(int(self._frames_per_second * ROUND_SECONDS), FIRST_FRAMES)
-        self.model.set_params(max_iter=2 if 2 * len(new) < most else 1)
-        if len(new) > most:
-            new = new[np.linspace(0, len(new) - 1, most).astype(int)]
-        start, some = time.monotonic(), self._oriented(access.patch(scan, new))
-        self.model.partial_fit(self._treatment.applied(some).with_probe(self._probe))
+        self.model.set_params(max_iter=2 if 2 * len(new) < self._most else 1)
+        if len(new) > self._most:
+            new = new[np.linspace(0, len(new) - 1, self._most).astype(int)]
+        start, some = time.monotonic(), self._record.applied(access.patch(scan, new))
+        self.model.partial_fit(some.with_probe(self._probe))
         if len(new) >= FIRST_FRAMES:
-            self._frames_per_second = len(new) * self.model.max_iter / (time.monotonic() - start)
+            rate = len(new) * self.model.max_iter / (time.monotonic() - start)
+            self._most = max(int(rate * ROUND_SECONDS), FIRST_FRAMES)
 
 
 def follow(
-    path: Path, overrides: dict[str, Any], show: Callable[[Any], None], *, idle: float
+    path: Path, overrides: dict[str, Any], show: Callable[[MAGPIE], None], *, idle: float
 ) -> tuple[Scan, dict[str, Any]]:
     """`show` a fit of the frames so far, until none is to come, or none came for `idle` s.
 
@@ -83,7 +77,9 @@ def follow(
                 # The newest frame may be half written.
                 new = np.arange(n_shown, len(scan) - 1)
                 if len(new) >= (1 if preview else FIRST_FRAMES):
-                    preview = preview or Preview(access.patch(scan, new[:200]), options)
+                    preview = preview or Preview(
+                        access.patch(scan, new[: limits.PATCH_FRAMES[0]]), options
+                    )
                     preview.add(scan, new)
                     n_shown += len(new)
                     show(preview.model)

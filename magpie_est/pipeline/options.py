@@ -2,8 +2,11 @@
 
 import difflib
 import inspect
+import math
 import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 import joblib
@@ -11,43 +14,53 @@ import joblib
 from ..estimators import MAGPIE
 from ..estimators.fitted import check_parameters
 from ..io import load_scan
-from ..workflows.calibration import check_steps
+from . import limits
 
+Result = MAGPIE | str | os.PathLike[str]
+SKIPPABLE = ("detector", "frames", "probe", "geometry", "grid")
 # What gives the best image soonest. The estimator's own defaults are the paper's.
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "alpha": "auto",
     "init": "auto",
     "refine_probe": True,
     "momentum": 0.8,
     "random_state": 0,
 }
-MAX_THREADS = 8
 
 
 @dataclass
 class Options:
     loading: dict[str, Any] = field(default_factory=dict)
     fitting: dict[str, Any] = field(default_factory=dict)
-    skip: Any = ()
+    skip: tuple[str, ...] = ()
     orientation: str | None = None
     descan: bool = False
-    zone_plate: Any = None
+    detector_gain: float | None = None
+    read_noise: float | None = None
+    zone_plate: Sequence[float] | None = None
     convergence: float | None = None
     defocus: float | None = None
-    start: Any = None
-    resume: Any = None
+    start: Result | None = None
+    resume: Result | None = None
     device: str | None = None
-    comm: Any = None
+    comm: Any = None  # mpi4py is optional
 
     @property
-    def parameters(self) -> dict[str, Any]:
-        """The estimator's, before any evidence."""
-        threads = 1 if self.comm is not None else min(joblib.cpu_count(), MAX_THREADS)
+    def defaults(self) -> dict[str, Any]:
+        """The estimator's parameters, before any evidence and the user's own."""
+        threads = 1 if self.comm is not None else min(joblib.cpu_count(), limits.MAX_THREADS)
         own_step = {"alpha": 1.0} if self.fitting.get("regularization") is not None else {}
-        return DEFAULTS | own_step | {"n_jobs": threads} | self.fitting
+        return DEFAULTS | own_step | {"n_jobs": threads}
 
 
-def sort_overrides(source: Any, overrides: dict[str, Any]) -> Options:
+def check_skip(skip: str | Iterable[str] | None) -> tuple[str, ...]:
+    names = {skip} if isinstance(skip, str) else set(skip or ())
+    if unknown := names - {*SKIPPABLE, "all"}:
+        raise ValueError(f"skip has {sorted(unknown)}; choose from {', '.join(SKIPPABLE)} and all.")
+    return SKIPPABLE if "all" in names else tuple(sorted(names))
+
+
+def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
     own = {f.name for f in fields(Options)} - {"loading", "fitting"}
@@ -64,6 +77,10 @@ def sort_overrides(source: Any, overrides: dict[str, Any]) -> Options:
         raise TypeError(
             f"{', '.join(sorted(extra))} apply to a file, but source is none. Give them to Scan."
         )
-    options.skip = check_steps(options.skip)
-    check_parameters(MAGPIE(**options.parameters))
+    for name in ("detector_gain", "read_noise"):
+        value = getattr(options, name)
+        if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+            raise ValueError(f"{name} must be 0 or more, in the frames' unit; got {value!r}.")
+    options.skip = check_skip(options.skip)
+    check_parameters(MAGPIE(**(options.defaults | options.fitting)))
     return options

@@ -1,48 +1,83 @@
-"""Bringing a scan back to what a stored fit was made from."""
+"""A job that goes on from a stored fit."""
 
+import logging
 import math
-from typing import Any
+from dataclasses import replace
 
-from ..engines import open_workload
-from ..estimators.fitted import state_of
-from ..estimators.reuse import is_same_data
-from ..scan import Scan, access
+import numpy as np
+
+from ..arrays import to_host
+from ..estimators import MAGPIE, fitted
+from ..record import Fit, Record
+from ..scan import Scan
+from ..scan.canvas import WHOLE_PIXEL_TOLERANCE
+from ..scan.maps import IDENTITY, is_near
 from ..scan.scan import ORIENTATIONS
-from ..workflows import diagnose
-from ..workflows.treatment import Treatment
+from .diagnosis import blank_and_absurd
+from .inputs import as_model
+from .job import Job
 from .options import Options
+from .steps import CALIBRATING, FITTING, LOOKING, VERDICT
+from .steps.verdict import CODES
+
+log = logging.getLogger("magpie_est")
+NAMES = [step.name for step in (*LOOKING, *CALIBRATING, *FITTING, VERDICT)]
+BEFORE_THE_FIT = tuple(NAMES[: NAMES.index("handover") + 1])
+OTHER_DATA = "The result was made from other data, or other reading options. Repeat those."
 
 
-def treatment_of(model: Any) -> Treatment:
-    report = getattr(model, "report_", None)
-    return Treatment(**report.figures.get("treatment", {})) if report else Treatment()
+def _older_record(job: Job, model: MAGPIE) -> Record:
+    """For a result that does not hold its options, or that an estimator made by itself."""
+    state, record, loaded = fitted.state_of(model), fitted.record_of(model), job.loaded
+    if record is None:
+        is_bad = np.any(blank_and_absurd(job.statistics.totals), axis=0)
+        dropped = np.flatnonzero(is_bad & (len(loaded) > len(state.positions))).tolist()
+        stage = Fit.LAST_EPOCH if model.converged_ else Fit.RUNNING
+        record = Record(None, dropped=tuple(dropped), fit=stage)
+    if len(loaded) != len(state.positions) + len(record.dropped):
+        raise ValueError(OTHER_DATA)
+    stored = model.report_.figures.get("treatment", {}) if hasattr(model, "report_") else {}
+    record = record.completed(loaded.positions, state.given_positions, state.canvas)
+    if job.options.start is None and not stored.get("has_new_positions"):
+        linear = np.array(stored.get("linear") or IDENTITY)
+        cases = (loaded.oriented(case).positions[record.kept] @ linear for case in ORIENTATIONS)
+        if (
+            min(np.ptp(x - state.given_positions, axis=0).max() for x in cases)
+            > WHOLE_PIXEL_TOLERANCE
+        ):
+            raise ValueError(OTHER_DATA)
+    done = tuple(NAMES) if record.fit is Fit.ENDED else BEFORE_THE_FIT
+    return replace(record, probe=to_host(model.probe_), done=done)
 
 
-def without_dropped_frames(scan: Scan, model: Any, options: Options) -> Scan:
-    """A fit has no position for a frame that was blank or absurd."""
-    if len(scan) > len(state_of(model).positions):
-        return scan[diagnose(scan, comm=options.comm).good]
-    return scan
+def resumed(loaded: Scan, options: Options) -> Job:
+    """What is given again overrules what is stored."""
+    assert options.resume is not None
+    job, model = Job(loaded, options), as_model(options.resume)
+    state, record = fitted.state_of(model), fitted.record_of(model)
+    if record is None or record.loaded is None:
+        record = _older_record(job, model)
+    assert record.loaded is not None
+    is_alike = record.loaded.shape == loaded.positions.shape
+    if not (is_alike and is_near(record.loaded, loaded.positions, WHOLE_PIXEL_TOLERANCE)):
+        raise ValueError(OTHER_DATA)
+    skip, fixed = sorted({*record.skip, *options.skip}), sorted({*record.fixed, *options.fitting})
+    record = replace(record, skip=tuple(skip), fixed=tuple(fixed))
+    job.record = record = replace(record, positions=state.given_positions, canvas=state.canvas)
+    if loaded.frame_shape != tuple(state.probe.shape[1:]) or not math.isclose(
+        job.statistics.totals.sum(), state.total_counts, rel_tol=1e-6
+    ):
+        raise ValueError(OTHER_DATA)
 
-
-def as_it_was_fitted(scan: Scan, model: Any, options: Options) -> Scan:
-    """The scan before its treatment. It is an error if that does not give the fit's data."""
-    state = state_of(model)
-    treatment = treatment_of(model)
-    if not treatment.dropped:
-        scan = without_dropped_frames(scan, model, options)
-    cases = ORIENTATIONS if options.orientation == "auto" else [options.orientation or "+y+x"]
-    fits = (
-        max(treatment.dropped, default=0)
-        < len(scan)
-        == len(state.positions) + len(treatment.dropped)
-    )
-    fits &= max(treatment.pixels, default=0) < math.prod(scan.frame_shape)
-    for case in cases if fits else ():
-        treated = treatment.applied(oriented := scan.oriented(case))
-        if options.start is not None or treatment.has_new_positions:
-            treated = access.changed(treated, positions=state.given_positions)
-        total = open_workload(treated, options.comm).statistics.totals.sum()
-        if is_same_data(state, treated, total):
-            return oriented
-    raise ValueError("The result was made from other data, or other reading options. Repeat those.")
+    settings = model.get_params() | options.fitting
+    goes_on = settings["tol"] != model.tol or model.tol == 0
+    if record.fit is not Fit.RUNNING and goes_on and model.n_iter_ < settings["max_iter"]:
+        job.record = replace(record, fit=Fit.RUNNING, done=BEFORE_THE_FIT)
+    if VERDICT.name not in job.record.done:
+        job.record = job.record.without(*CODES)
+    if job.record.fit is Fit.RUNNING and model.n_iter_ < settings["max_iter"]:
+        model.set_params(**options.fitting)
+    elif VERDICT.name in record.done or record.fit is Fit.RUNNING:
+        log.info("The stored fit is finished, so no epoch is run and its settings stay")
+    job.model, job.given = model, model.get_params() | {"callback": None, "warm_start": False}
+    return job

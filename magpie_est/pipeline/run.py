@@ -1,17 +1,24 @@
-"""`reconstruct`: from a source to a judged image."""
+"""The public ways down the list of steps: all of it, or as far as a corrected scan."""
 
 import warnings
+from collections.abc import Iterable
+from os import PathLike
 from typing import Any
 
 from ..engines import failing_together
-from ..report import TRUSTWORTHY, UNFINISHED, ImageWarning, Report
-from ..workflows.verdict import with_earlier_doubts
+from ..estimators import MAGPIE
+from ..record import Fit
+from ..report import TRUSTWORTHY, ImageWarning
+from ..scan import Scan
 from .inputs import open_scan
 from .job import Job
-from .options import sort_overrides
+from .options import Options, check_skip, sort_overrides
+from .orientation import best_orientation
+from .resume import resumed
+from .steps import CALIBRATING, FITTING, LOOKING, VERDICT
 
 
-def reconstruct(source: Any, **overrides: Any) -> Any:
+def reconstruct(source: Scan | str | PathLike[str], **overrides: Any) -> MAGPIE:
     """Turn a scan into an image, correcting what its frames show to be wrong, and judge the image.
 
     Parameters
@@ -29,6 +36,9 @@ def reconstruct(source: Any, **overrides: Any) -> Any:
         A case of `Scan.oriented`, or "auto" for the best of the eight, in place of calibration.
     descan : bool
         Take out any movement of the beam across the detector that follows the scan.
+    detector_gain, read_noise : float
+        What one photon or electron counts, and the rms noise of a dark pixel, in the frames' unit.
+        They are estimated from the frames unless given.
     zone_plate : (diameter, outer zone width, beamstop)
     convergence, defocus : float
         Start from a model probe, as in `magpie_est.probes`.
@@ -58,46 +68,74 @@ def reconstruct(source: Any, **overrides: Any) -> Any:
     >>> reconstruct(scan).report_.verdict
     'trustworthy'
     """
-    return finish(begin(source, overrides))
+    return run_job(source, overrides).model
 
 
-def begin(source: Any, overrides: dict[str, Any]) -> Job:
-    """The first half of `reconstruct`: up to an estimator that is ready to fit."""
+def run_job(source: object, overrides: dict[str, Any], *, gathers_everywhere: bool = True) -> Job:
     options = sort_overrides(source, overrides)
     with failing_together(options.comm):
-        job = Job(open_scan(source, options), options)
-        if options.resume is None:
-            job.plan()
-        else:
-            job.resume()
+        job = (Job if options.resume is None else resumed)(open_scan(source, options), options)
+        job.gathers_everywhere = gathers_everywhere
+        if job.record.fit is Fit.ENDED and VERDICT.name in job.record.done:
+            return job
+        if not job.take([*LOOKING, *CALIBRATING, *FITTING, VERDICT]):
+            job.record = VERDICT.run(job)  # of the image so far; the job stays where it is
+        job.publish(job.record)
+    if (report := job.model.report_).verdict != TRUSTWORTHY:
+        message = f"The verdict on the image is: {report.verdict}. {' '.join(report.advice)}"
+        warnings.warn(message, ImageWarning, stacklevel=3)
     return job
 
 
-def finish(job: Job) -> Any:
-    """The second half: the fit, and its verdict."""
-    with failing_together(job.options.comm):
-        if (
-            not job.has_work
-            and job.model.converged_
-            and getattr(job.model, "report_", Report()).verdict != UNFINISHED
-        ):
-            return job.model
-        if job.has_work:
-            job.fit()
-        job.measure()
-        if job.has_work:
-            if job.model.converged_ and job.drop_unexplained_frames():
-                job.fit()
-                job.measure()
-            job.suppress_grid()
-        report = job.judge()
-        if job.has_work and job.model.converged_ and job.add_probe_modes(report):
-            job.fit()
-            job.measure()
-            job.suppress_grid()
-            report = with_earlier_doubts(job.judge(), report)
-        job.model.report_ = report
-    if report.verdict != TRUSTWORTHY:
-        message = f"The verdict on the image is: {report.verdict}. {' '.join(report.advice)}"
-        warnings.warn(message, ImageWarning, stacklevel=3)
-    return job.model
+def calibrate(
+    scan: Scan, *, skip: str | Iterable[str] = (), descan: bool = False, n_jobs: int | None = None
+) -> Scan:
+    """Correct a scan's rotation, mirror, step and defocus, after masking what is faulty.
+
+    It changes only what the frames give evidence against, and looks at a bounded part of them.
+
+    Parameters
+    ----------
+    scan : Scan
+    skip : str or sequence of str, optional
+        Steps to leave out: "detector", "frames", "probe" or "geometry".
+    descan : bool, default False
+        Also take out any movement of the beam across the detector that follows the scan.
+    n_jobs : int, optional
+        Threads for the trial fits.
+
+    Returns
+    -------
+    Scan
+        With a probe to start refining from. Its `corrections` say what was found.
+    """
+    job = Job(scan, Options(fitting={"n_jobs": n_jobs}, skip=check_skip(skip), descan=descan))
+    job.take([*LOOKING, *CALIBRATING])
+    # The scan can carry no settings of an estimator, so it does not speak of them.
+    job.record = job.record.without(*job.record.settings)
+    return job.scan
+
+
+def find_orientation(scan: Scan, *, n_jobs: int | None = None) -> Scan:
+    """Correct swapped or mirrored position axes, by a short fit of each of the eight cases.
+
+    Without a known probe, a far-field scan fits its twin image equally well: the object turned
+    by 180 degrees, with the opposite phase. Only four cases can then be told apart.
+
+    Parameters
+    ----------
+    scan : Scan
+    n_jobs : int, optional
+        Threads for the fits.
+
+    Returns
+    -------
+    Scan
+        With corrected positions and the same frames; `scan` itself if it was right.
+
+    Warns
+    -----
+    DataWarning
+        If the best does not clearly beat the runner-up, or the twin cannot be excluded.
+    """
+    return scan.oriented(best_orientation(scan, n_jobs))

@@ -22,6 +22,14 @@ def statistics(scan: Scan) -> Statistics:
     return scan._statistics
 
 
+def known_noise(scan: Scan) -> tuple[float, float, float] | None:
+    return scan._noise
+
+
+def with_noise(scan: Scan, noise: tuple[float, float, float]) -> Scan:
+    return changed(scan, _noise=noise)
+
+
 def is_lazy(scan: Scan) -> bool:
     return isinstance(scan.frames, LazyFrames)
 
@@ -63,6 +71,11 @@ def on_canvas(scan: Scan, part: Canvas) -> Scan:
     return changed(scan, _canvas=part)
 
 
+def moved(scan: Scan, positions: HostArray) -> Scan:
+    """The same frames at other positions, unchecked, on their bounding box."""
+    return changed(scan, positions=positions, _canvas=Canvas.around(positions, scan.frame_shape))
+
+
 def masked(scan: Scan, keep: HostArray) -> Scan:
     """The same scan, valid only where `keep` is true as well."""
     if isinstance(scan.valid, LazyFrames):
@@ -91,10 +104,11 @@ def patch(scan: Scan, indices: HostArray) -> Scan:
     return some
 
 
-def middle_frames(scan: Scan, count: int) -> HostArray:
+def middle_frames(scan: Scan, count: int, middle: HostArray | None = None) -> HostArray:
     """The usable frames nearest the middle. Unlike a random choice, they keep their overlap."""
     usable = np.flatnonzero(~scan.set_aside)
-    offsets = scan.positions[usable] - np.median(scan.positions[usable], axis=0)
+    middle = np.median(scan.positions[usable], axis=0) if middle is None else middle
+    offsets = scan.positions[usable] - middle
     return np.sort(usable[np.argsort(np.abs(offsets).max(axis=1), kind="stable")[:count]])
 
 

@@ -118,6 +118,7 @@ class Scan:
         self.frame_numbers, self.set_aside = np.arange(len(self)), np.zeros(len(self), bool)
         self.corrections: tuple[str, ...] = ()
         self._file_pixels: HostArray | None = None  # (h, w, n, 2), where the loader moved them
+        self._noise: tuple[float, float, float] | None = None  # as `noise.Noise`, once known
         self._warned, self.file_format = False, ""
         if not self._is_lazy:
             _ = self._statistics

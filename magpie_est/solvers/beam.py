@@ -89,3 +89,13 @@ def move_weights(state: State, outcome: Outcome, transmission: float, step: floa
         excess = np.maximum(np.abs(left).max(axis=0) / LARGEST_WEIGHT, 1)
         mixing = move((sizes * excess)[:, None] * right, flat, flat.dtype)
         state.weights, state.variations = left / excess, xp.reshape(mixing @ flat, shape)
+
+
+def flicker(totals: HostArray, positions: HostArray) -> HostArray:
+    """How far each frame's counts jump, beyond what the sample does to those around it."""
+    usable = totals > 0
+    logs = np.log(np.where(usable, totals, 1))
+    around = nearby(logs, positions, usable)
+    usual = np.median(around, axis=1)
+    spread = np.median(np.abs(around - usual[:, None]), axis=1)
+    return usable * (np.abs(logs - usual) - NEIGHBOURS * spread)

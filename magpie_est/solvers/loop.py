@@ -2,13 +2,13 @@
 
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engines import Measures
-from ..scan.noise import signal_and_noise, take_sample
-from . import glimpses, stopping
+from ..scan.noise import signal_and_noise
+from . import snapshots, stopping
 from .solver import Solver
 
 History = dict[str, list[Any]]
@@ -16,6 +16,12 @@ HISTORY_KEYS = (*Measures._fields, "alpha", "time")
 NEAR, FAR = 0.02, 0.25  # of the misfit that the mean frame has as a model of every frame
 RESTLESS = 0.07
 CURE = "Raise alpha, lower momentum, and check that the scales of probe and init suit the frames."
+
+
+class Ending(NamedTuple):
+    converged: bool  # `tol` was met
+    stopped: bool  # by the callback
+    problem: str | None  # what `failure` found
 
 
 def _finite(measures: Measures, epoch: int) -> Measures:
@@ -53,8 +59,8 @@ def failure(solver: Solver, history: History) -> str | None:
         return f"diverged: its misfit rose from {misfits[0]:.3g} to {misfits[-1]:.3g}. {CURE}"
     if not stopping.has_stalled(misfits):
         return None
-    featureless, noise = work.once(lambda: signal_and_noise(take_sample(work.own)))
-    excess, jitter = last - 2 * noise, glimpses.jitter(solver.state)
+    featureless, noise = work.once(lambda: signal_and_noise(work.own))
+    excess, jitter = last - 2 * noise, snapshots.jitter(solver.state)
     if excess > NEAR * featureless and misfits[-1] > 2 * min(misfits):
         return f"diverged: its misfit rose from {min(misfits):.3g} to {misfits[-1]:.3g}. {CURE}"
     if excess > NEAR * featureless and jitter > RESTLESS:

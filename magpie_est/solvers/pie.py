@@ -10,7 +10,7 @@ from ..physics.background import step_background
 from ..physics.probe_refinement import aperture, relaxation
 from ..scan import access
 from ..state import State
-from . import beam, gauge, glimpses, positions, sample, schedule, stability
+from . import beam, gauge, positions, sample, schedule, snapshots, stability
 from .momentum import extrapolate
 from .solver import Solver
 
@@ -60,7 +60,7 @@ class Sweeps(Solver):
     def _refine(self, outcome: Outcome, step: float) -> None:
         state, rule, work = self.state, self.rule, self.engine.work
         if state.weights is not None:
-            transmission = float(np.mean(np.abs(glimpses.take(state, work)) ** 2))
+            transmission = float(np.mean(np.abs(snapshots.take(state, work)) ** 2))
             beam.move_weights(state, outcome, transmission, step)
         elif rule.probe_step and state.probe.shape[0] > 1:
             gauge.orthogonalize(state)

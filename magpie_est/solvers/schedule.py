@@ -8,7 +8,7 @@ from ..arrays import Array, HostArray, to_host
 from ..physics.projection import intensity
 from ..scan import Scan
 from ..scan.canvas import typical_step
-from ..scan.noise import signal_and_noise, take_sample
+from ..scan.noise import signal_and_noise
 from ..state import State
 
 CAUTION = 0.115
@@ -22,7 +22,7 @@ def windows_per_pixel(window: tuple[int, ...], positions: HostArray) -> float:
     return min(max(math.prod(window) / (typical_step(positions) or 1) ** 2, 1), len(positions))
 
 
-def dose(probe: Array, positions: HostArray) -> float:
+def redundancy(probe: Array, positions: HostArray) -> float:
     """The light that a pixel gets in an epoch, over the probe's peak."""
     light = intensity(to_host(probe).astype(complex).reshape(-1, *probe.shape[-2:]))
     return windows_per_pixel(light.shape, positions) * float(light.mean() / light.max())
@@ -35,8 +35,8 @@ def first_alpha(state: State, scan: Scan) -> float:
     """
     light = to_host(intensity(state.probe)).astype(float)
     light /= light.max()
-    lit = dose(state.probe, state.positions)
-    signal, noise = signal_and_noise(take_sample(scan))
+    lit = redundancy(state.probe, state.positions)
+    signal, noise = signal_and_noise(scan)
     alpha = CAUTION * max(lit**0.5, lit) * noise**0.4 / max(signal, 1e-12)
     alpha = max(alpha, 1e-3)
     while alpha < 1 and np.mean(light / (alpha * (1 - light) + light)) > MOST_OVERWRITTEN:

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 
 from ..engines import Measures
-from . import glimpses, schedule
+from . import schedule, snapshots
 from .solver import Solver
 
 NEAR_TOLERANCE = 1.2
 NEGLIGIBLE_MISFIT = 1e-9
 NEGLIGIBLE_DRIFT = 0.01  # of the image's contrast
+STILL = 0.005  # of the contrast, which no eye or measurement would miss
 NEGLIGIBLE_MOVE = 0.05  # pixels
 PATIENT_EPOCHS = 16
 LEVEL = 0.94  # of the misfit half a stage ago
@@ -41,12 +42,14 @@ def has_stalled(misfits: Sequence[float]) -> bool:
 def _follow_image(solver: Solver) -> bool:
     """Watch the image, and calm a scheduled step. Returns whether the image is done."""
     state, misfits = solver.state, solver.state.misfits
-    glimpses.record(state, solver.engine.work)
+    snapshots.record(state, solver.engine.work)
     if misfits[-1] < NEGLIGIBLE_MISFIT:
         return True
-    if (changes := glimpses.changes(state)) is None:
+    if (changes := snapshots.changes(state)) is None:
         return False
     image, outline, positions, epochs = changes
+    if solver.follows_schedule and max(image) < STILL and positions.drift < NEGLIGIBLE_MOVE:
+        return len(misfits) >= MIN_EPOCHS  # a calmer step has no noise to average away
     patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
     if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.5 * image.drift):
         return False  # the misfit hardly sees the lowest frequencies
@@ -62,7 +65,7 @@ def _follow_image(solver: Solver) -> bool:
         return len(misfits) >= MIN_EPOCHS
     was_calm = state.alpha >= schedule.CALM
     state.alpha = schedule.calmer(state.alpha, only_noise_is_left=only_noise)
-    glimpses.begin_stage(state)
+    snapshots.begin_stage(state)
     return was_calm
 
 
@@ -74,9 +77,9 @@ def check(solver: Solver, measures: Measures, tol: float | str) -> tuple[bool, M
     if solver.follows_schedule:
         _follow_image(solver)
     elif has_stalled(state.misfits):
-        glimpses.record(state, solver.engine.work)  # to tell a good end from a restless one
+        snapshots.record(state, solver.engine.work)  # to tell a good end from a restless one
     else:
-        state.glimpses = None  # they must be of consecutive epochs
+        state.snapshots = None  # they must be of consecutive epochs
     # The exact criterion costs a pass, so wait until the sweep's own estimate says it is near.
     if not measures.exact and measures.criterion * state.criterion_ratio < NEAR_TOLERANCE * tol:
         estimate, measures = measures.criterion, solver.measure()

@@ -28,7 +28,7 @@ class Beam(NamedTuple):
     weights: HostArray
     shifts: HostArray
     places: HostArray  # (axis, frequency): where a transform puts each frequency
-    legs: HostArray  # (slice, axis, place): the filter that follows each slice
+    propagators: HostArray  # (slice, axis, place): the filter that follows each slice
     far_field: bool
     phases: HostArray  # to recycle
     pixels: HostArray  # the index in a frame of each stored amplitude
@@ -59,7 +59,7 @@ class Workspace(NamedTuple):
     light: Any  # a pyramid, where each frame has its own
     passed: Any
     ramps: HostArray
-    legs: HostArray
+    propagators: HostArray
     row: HostArray
 
 
@@ -79,7 +79,7 @@ def visit_frames(
     frames: HostArray,  # the number of each row of `amplitudes`
     slots: HostArray,  # the rows to visit
 ) -> None:
-    canvas, wave, lines, legs = sample.canvas, work.wave, work.lines, work.legs
+    canvas, wave, lines, propagators = sample.canvas, work.wave, work.lines, work.propagators
     n_modes, n_packs, last = len(wave), grid.n_strips * grid.rows, len(canvas) - 1
     stride, area = canvas.shape[2], canvas.shape[1] * canvas.shape[2]
     for slot in slots:
@@ -96,7 +96,9 @@ def visit_frames(
                 size = grid.width if axis else grid.height
                 fill_ramp(beam.shifts[k, axis], size, beam.places[axis], work.ramps[axis])
                 for i in range(0 if beam.far_field else size):  # its detector moves with the probe
-                    legs[last, axis, i] = beam.legs[last, axis, i] * work.ramps[axis, i].conjugate()
+                    propagators[last, axis, i] = (
+                        beam.propagators[last, axis, i] * work.ramps[axis, i].conjugate()
+                    )
             shift_probe(grid, probe, work.ramps, lines, view(work.incident, 0, 0, n_modes))
             probe = view(work.incident, 0, 0, n_modes)
 
@@ -109,20 +111,24 @@ def visit_frames(
             transmit(grid, incident, z, out)
             for strip in range(grid.n_strips):
                 propagate(
-                    grid.down, view(out, 0, strip * grid.rows, n_modes), legs[s, 0], far, True
+                    grid.down,
+                    view(out, 0, strip * grid.rows, n_modes),
+                    propagators[s, 0],
+                    far,
+                    True,
                 )
             if s < last:
-                propagate_across(grid, out, legs[s, 1], lines, True)
+                propagate_across(grid, out, propagators[s, 1], lines, True)
 
         # Compare with the detector, between the second half of the way there and of the way back.
         for band in range(grid.n_bands):
             to_band(grid, wave, band, lines)
-            propagate(grid.across, lines, legs[last, 1], beam.far_field, True)
+            propagate(grid.across, lines, propagators[last, 1], beam.far_field, True)
             if len(beam.phases):
                 intensity(grid.width, lines, bands.signal)
                 recycle(grid, beam.phases[k], beam.pixels, band, lines, bands.signal, work.row)
             compare(grid, detector, k, amplitudes[slot], band, lines, bands, row)
-            propagate(grid.across, lines, legs[last, 1], beam.far_field, False)
+            propagate(grid.across, lines, propagators[last, 1], beam.far_field, False)
             from_band(grid, lines, band, wave)
 
         for s in range(last, -1, -1):
@@ -131,12 +137,16 @@ def visit_frames(
             far = s == last and beam.far_field
             incident = view(work.incident, s * n_modes, 0, n_modes) if s else probe
             if s < last:
-                propagate_across(grid, wave, legs[s, 1], lines, False)
+                propagate_across(grid, wave, propagators[s, 1], lines, False)
             pyramid = view(work.incident, s * n_modes, 0, 1) if len(work.incident) else wave
             peak = 0.0
             for strip in range(grid.n_strips):
                 propagate(
-                    grid.down, view(wave, 0, strip * grid.rows, n_modes), legs[s, 0], far, False
+                    grid.down,
+                    view(wave, 0, strip * grid.rows, n_modes),
+                    propagators[s, 0],
+                    far,
+                    False,
                 )
                 if len(work.light):
                     peak = max(peak, weigh(grid, incident, strip, work.light))

@@ -1,6 +1,6 @@
 """Stage: carry a wave to the next slice or to the detector, and back.
 
-Every such leg acts on the two axes in turn. In the far field it is a Fourier transform. Otherwise
+A propagator acts on the two axes in turn. In the far field it is a Fourier transform. Otherwise
 it filters the spectrum by `factors`, which include the transforms' normalisation.
 """
 
@@ -27,7 +27,7 @@ def propagate(plan: Plan, lines: Any, factors: HostArray, far: bool, forward: bo
 
 @kernel
 def propagate_across(grid: Grid, wave: Any, factors: HostArray, lines: Any, forward: bool) -> None:
-    """The second half of a leg between slices."""
+    """The second half of a propagator between slices."""
     for band in range(grid.n_bands):
         to_band(grid, wave, band, lines)
         propagate(grid.across, lines, factors, False, forward)

@@ -1,26 +1,13 @@
-"""A beam that moves across the detector with the scan."""
+"""Frames that are moved back as they are read, for a beam that wanders with the scan."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import HostArray
-from ..scan import Scan, access
-from ..scan.lazy import LazyFrames
-from ..scan.noise import take_sample
-
-
-def find_descan(scan: Scan) -> HostArray:
-    """The beam's move on the detector, in its pixels, per pixel of the scan: a 2 x 2 map."""
-    if access.is_near_field(scan):
-        raise ValueError("descan applies to the far field only. Leave it out.")
-    indices, counts, _ = take_sample(scan, 2**23)
-    counts = counts if scan.dc == "center" else np.fft.fftshift(counts, axes=(1, 2))
-    totals = counts.sum(axis=(1, 2), dtype=float)
-    profiles = counts.sum(axis=2), counts.sum(axis=1)
-    centres = np.stack([p @ np.arange(p.shape[1]) for p in profiles], axis=1)[totals > 0]
-    centres, positions = centres / totals[totals > 0, None], scan.positions[indices][totals > 0]
-    return np.linalg.lstsq(positions - positions.mean(0), centres - centres.mean(0), rcond=1e-3)[0]
+from . import access
+from .lazy import LazyFrames
+from .scan import Scan
 
 
 def _shifted(frames: HostArray, shifts: HostArray, *, sharp: bool) -> HostArray:
@@ -70,7 +57,7 @@ def _finite(frames: HostArray, _: HostArray) -> tuple[HostArray, HostArray | Non
     return (frames, None) if valid.all() else (np.where(valid, frames, 0), valid)
 
 
-def descanned(scan: Scan, descan: HostArray) -> Scan:
-    shifts = -(scan.positions - scan.positions.mean(axis=0)) @ descan
+def descanned(scan: Scan, shifts: HostArray) -> Scan:
+    """`shifts` has a (row, column) in detector pixels for each frame."""
     frames = LazyFrames.of(_Descanned(access.on_host(scan), shifts), _finite)
     return access.changed(scan, frames=frames, valid=None)

@@ -10,53 +10,54 @@ from scipy.spatial import KDTree
 from ..arrays import HostArray, move, to_host
 from ..state import State
 
-REGULAR = 0.05  # pixels rms, off the lattice
 MIN_CELLS = 25
 MAX_SIDE = 1024  # pixels of the image that are looked at
-STRONG = 5.0  # times the power of the frequencies around
 
 
-def lattice(positions: HostArray) -> HostArray | None:
+def lattice(positions: HostArray, regular: float) -> HostArray | None:
     """The two steps of a regular raster, as rows; None for any other scan."""
     if len(np.unique(positions, axis=0)) < MIN_CELLS:
         return None
     middle = positions[np.argmin(np.abs(positions - positions.mean(axis=0)).sum(axis=1))]
     near = positions[KDTree(positions).query(middle, k=MIN_CELLS)[1]] - middle
     first, *others = (x for x in near if x.any())
-    second = next((x for x in others if abs(np.linalg.det([first, x])) > 0.3 * first @ first), None)
+    second = next((x for x in others if abs(np.linalg.det([first, x])) > 0.5 * first @ first), None)
     if second is None:
         return None
     cells = np.rint(np.linalg.solve(np.array([first, second]).T, (positions - middle).T).T)
     steps = np.linalg.lstsq(cells, positions - middle)[0]
-    return steps if np.std(cells @ steps - (positions - middle)) < REGULAR else None
+    return steps if np.std(cells @ steps - (positions - middle)) < regular else None
 
 
 def _waves(frequencies: HostArray, start: float, size: int) -> HostArray:
     return np.exp(2j * np.pi * np.outer(frequencies, start + np.arange(size)))
 
 
-def without_grid(state: State) -> State | None:
-    """The same model, with the grid moved to the probe. None if there is no grid to see."""
-    if (steps := lattice(state.positions)) is None:
+def without_grid(state: State, *, regular: float, strong: float, least: float) -> State | None:
+    """The same model, with the grid moved to the probe. None if there is no grid to see.
+
+    The positions must be `regular`, in pixels rms. A peak of the grid is `strong` times the power
+    around it, and all of them together have `least` of the power of the image's detail.
+    """
+    if (steps := lattice(state.positions, regular)) is None:
         return None
     window, origin = np.array(state.probe.shape[1:]), np.array(state.canvas.origin)
     low, high = (f(state.positions, axis=0) + window / 2 - origin for f in (np.min, np.max))
     low = np.maximum(low, (low + high - MAX_SIDE) / 2).astype(int)
     high = np.minimum(high, low + MAX_SIDE).astype(int)
     period = float(np.linalg.norm(steps, axis=1).max())
-    if (high - low).min() < 4 * period or period > 64:
+    if (high - low).min() < 4 * period:
         return None
     image = to_host(state.image[low[0] : high[0], low[1] : high[1]]).astype(complex)
     smooth = ndimage.gaussian_filter(image, period / 2)
-    detail = (
-        (image - smooth) * smooth.conj() / (np.abs(smooth) ** 2 + 0.1 * np.mean(abs(smooth) ** 2))
-    )
+    power = np.abs(smooth) ** 2
+    detail = (image - smooth) * smooth.conj() / np.maximum(power, power.mean() / 4)
     taper = np.outer(*map(np.hanning, image.shape))
 
     orders = np.indices((2 * int(period) + 1,) * 2).reshape(2, -1).T - int(period)
     frequencies = orders @ np.linalg.inv(steps).T
     frequencies = frequencies[
-        orders.any(axis=1) & ((frequencies >= -0.5) & (frequencies < 0.499)).all(axis=1)
+        orders.any(axis=1) & ((frequencies >= -0.5) & (frequencies < 0.5 - 1e-3)).all(axis=1)
     ]
 
     def amplitudes(f: HostArray) -> HostArray:
@@ -68,20 +69,20 @@ def without_grid(state: State) -> State | None:
     beside = [[amplitudes(frequencies + k * x) for k in (-1, 1)] for x in offsets]
     around = np.mean(np.abs(beside) ** 2, axis=1).max(axis=0)
     found = amplitudes(frequencies)
-    strong = np.abs(found) ** 2 > STRONG * around
+    peaks = np.abs(found) ** 2 > strong * around
     # A crystal that the raster happens to match has far more power there than an artefact.
-    share = np.sum(np.abs(found[strong]) ** 2) / np.average(np.abs(detail) ** 2, weights=taper)
-    if strong.sum() < 2 or not 1e-3 < share < 0.5:
+    share = np.sum(np.abs(found[peaks]) ** 2) / np.average(np.abs(detail) ** 2, weights=taper)
+    if peaks.sum() < 2 or not least < share < 0.5:
         return None
 
     def pattern(start: HostArray, shape: tuple[int, ...]) -> HostArray:
-        rows, columns = (_waves(frequencies[strong, i], start[i], shape[i]) for i in (0, 1))
-        return (rows.T * found[strong]) @ columns
+        rows, columns = (_waves(frequencies[peaks, i], start[i], shape[i]) for i in (0, 1))
+        return (rows.T * found[peaks]) @ columns
 
     state, n_slices = state.copy(), state.object.shape[0]
     on_object = np.exp(-pattern(np.zeros(2), state.canvas.shape) / n_slices)
     on_probe = np.exp(pattern(state.positions[0] - origin, tuple(window)))
     state.object = state.object * move(on_object, state.object, state.object.dtype)
     state.basis = state.basis * move(on_probe, state.probe, state.probe.dtype)
-    state.previous = state.previous_probe = state.glimpses = None
+    state.previous = state.previous_probe = state.snapshots = None
     return state

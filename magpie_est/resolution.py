@@ -1,16 +1,16 @@
 """The resolution of a reconstruction, from two half scans."""
 
-from typing import Any
-
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
-from ..arrays import to_host
-from ..metrics import RingCorrelation, fourier_ring_correlation
-from ..scan import Scan
+from .arrays import to_host
+from .metrics import RingCorrelation, fourier_ring_correlation
+from .scan import Scan
+
+__all__ = ["estimate_resolution"]
 
 
-def estimate_resolution(model: Any, scan: Scan) -> RingCorrelation:
+def estimate_resolution(model: BaseEstimator, scan: Scan) -> RingCorrelation:
     """Fit each half of a scan apart, and correlate the two images where the scan passed.
 
     Each half has half the dose and half the overlap, so the figure is a cautious one.

@@ -9,7 +9,8 @@ from magpie_est import (
     estimate_resolution,
     find_orientation,
 )
-from magpie_est.workflows.refinements import flickers
+from magpie_est.pipeline.limits import FLICKER
+from magpie_est.solvers.beam import flicker
 from tests.helpers import rebuilt, small_scan
 
 SCAN, TRUTH = small_scan((32, 32), (8, 11), jitter=2, noise=1)
@@ -66,7 +67,7 @@ def test_an_inverted_mask_is_reported():
 def test_strong_absorption_is_no_flicker_but_one_dim_frame_is():
     positions = 5.0 * np.indices((30, 30)).reshape(2, -1).T
     truth, probe = datasets.photo_object((210, 210)), datasets.zone_plate((64, 64))
-    totals = (scan := datasets.simulate(truth, probe, positions)).frames.sum(axis=(1, 2))
-    assert not flickers(scan, totals)
+    totals = datasets.simulate(truth, probe, positions).frames.sum(axis=(1, 2))
+    assert flicker(totals, positions).max() < FLICKER
     totals[400] *= 0.02
-    assert flickers(scan, totals)
+    assert flicker(totals, positions).max() > FLICKER

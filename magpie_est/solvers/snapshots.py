@@ -19,13 +19,13 @@ MIN_STAGE = 4  # epochs
 
 def take(state: State, work: Workload) -> HostArray:
     """The image where photons passed: at pixels drawn by the light that they get."""
-    if state.glimpse_points is None:
+    if state.snapshot_points is None:
         rng, light = np.random.default_rng(0), to_host(intensity(state.probe)).astype(float)
         drawn = rng.choice(light.size, N_POINTS, p=light.ravel() / light.sum())
         corners = nearest_pixel(rng.choice(state.given_positions, N_POINTS))
         offsets = np.stack(np.unravel_index(drawn, light.shape), axis=1)
-        state.glimpse_points = (corners + offsets).astype(np.int64)
-    return work.pixels(state.object, state.glimpse_points)
+        state.snapshot_points = (corners + offsets).astype(np.int64)
+    return work.pixels(state.object, state.snapshot_points)
 
 
 class Motion(NamedTuple):
@@ -48,23 +48,23 @@ def _is_kept(age: int) -> bool:
 
 
 def record(state: State, work: Workload) -> None:
-    """Add this epoch's glimpse, and drop those that no later comparison needs."""
+    """Add this epoch's snapshot, and drop those that no later comparison needs."""
     positions = state.positions - state.given_positions
     positions = positions[:: -(-len(positions) // N_POSITIONS)] @ np.array([1, 1j])
     new = np.concatenate([take(state, work), positions]).astype(np.complex64)
-    if state.glimpses is None:
-        state.glimpses, state.glimpse_epochs = new[None], [state.epoch]
+    if state.snapshots is None:
+        state.snapshots, state.snapshot_epochs = new[None], [state.epoch]
         return
-    ages = np.array(state.glimpse_epochs) - state.glimpse_epochs[0]
+    ages = np.array(state.snapshot_epochs) - state.snapshot_epochs[0]
     now = ages[-1] + 1
     keep = [a == 0 or a == now - 1 or (2 * a >= now - 1 and _is_kept(int(a))) for a in ages]
-    state.glimpses = np.vstack([state.glimpses[keep], new])
-    state.glimpse_epochs = [*np.array(state.glimpse_epochs)[keep].tolist(), state.epoch]
+    state.snapshots = np.vstack([state.snapshots[keep], new])
+    state.snapshot_epochs = [*np.array(state.snapshot_epochs)[keep].tolist(), state.epoch]
 
 
 def begin_stage(state: State) -> None:
-    assert state.glimpses is not None
-    state.glimpses, state.glimpse_epochs = state.glimpses[-1:], state.glimpse_epochs[-1:]
+    assert state.snapshots is not None
+    state.snapshots, state.snapshot_epochs = state.snapshots[-1:], state.snapshot_epochs[-1:]
 
 
 def _rms(x: HostArray) -> float:
@@ -77,18 +77,18 @@ def _motion(since_half_and_last: list[HostArray], unit: float) -> Motion:
 
 
 def _steps(state: State, since: list[int]) -> tuple[list[HostArray], float]:
-    """How the image has changed since these glimpses, and its contrast."""
-    assert state.glimpses is not None and state.glimpse_points is not None
-    image, *earlier = state.glimpses[[-1, *since], :N_POINTS].astype(complex)
+    """How the image has changed since these snapshots, and its contrast."""
+    assert state.snapshots is not None and state.snapshot_points is not None
+    image, *earlier = state.snapshots[[-1, *since], :N_POINTS].astype(complex)
     # The data leave a factor and a phase ramp open, so a change in those is none.
-    gauge = np.linalg.qr(image[:, None] * np.c_[np.ones(N_POINTS), state.glimpse_points])[0]
+    gauge = np.linalg.qr(image[:, None] * np.c_[np.ones(N_POINTS), state.snapshot_points])[0]
     steps = [image - x - gauge @ (gauge.conj().T @ (image - x)) for x in earlier]
     return steps, _rms(image - image.mean()) + LEAST_CONTRAST * _rms(image) or 1.0
 
 
 def jitter(state: State) -> float:
     """The image's change in the last epoch, over its contrast; 0 if it is not known."""
-    if state.glimpses is None or len(state.glimpses) < 2:
+    if state.snapshots is None or len(state.snapshots) < 2:
         return 0.0
     (step,), contrast = _steps(state, [-2])
     return _rms(step) / contrast
@@ -96,18 +96,18 @@ def jitter(state: State) -> float:
 
 def changes(state: State) -> Changes | None:
     """How the fit has moved in this stage, or None if it is too soon to tell."""
-    assert state.glimpses is not None and state.glimpse_points is not None
-    first, age = state.glimpse_epochs[0], state.epoch - state.glimpse_epochs[0]
+    assert state.snapshots is not None and state.snapshot_points is not None
+    first, age = state.snapshot_epochs[0], state.epoch - state.snapshot_epochs[0]
     if age < max(MIN_STAGE, first // 4) or not _is_kept(age):
         return None
-    half = state.glimpse_epochs.index(first + age // 2)
+    half = state.snapshot_epochs.index(first + age // 2)
     steps, contrast = _steps(state, [half, -2])
-    image, points = state.glimpses[-1, :N_POINTS], state.glimpse_points
+    image, points = state.snapshots[-1, :N_POINTS], state.snapshot_points
     angles = np.pi * (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1)
     down, across = np.cos(angles.T[:, :, None] * np.arange(OUTLINE_ORDERS))
     waves = (down[:, :, None] * across[:, None]).reshape(N_POINTS, -1)
     smooth = np.linalg.qr(image[:, None] * waves)[0]
     outline = [smooth @ (smooth.conj().T @ step) for step in steps]
-    moves = list(state.glimpses[-1, N_POINTS:] - state.glimpses[[half, -2], N_POINTS:])
+    moves = list(state.snapshots[-1, N_POINTS:] - state.snapshots[[half, -2], N_POINTS:])
     motions = _motion(steps, contrast), _motion(outline, contrast), _motion(moves, 1.0)
     return Changes(*motions, age // 2)

@@ -1,0 +1,78 @@
+"""A `Record` and a `Report` as the arrays and JSON of a result file, in every format version."""
+
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..record import Fit, Record
+from ..report import CORRECTION, UNFINISHED, Finding, Report
+from ..scan.canvas import Canvas
+from ..scan.noise import Noise
+from ..state import State
+from .files import FileError
+
+Read = Callable[[str], Any]  # the array at a path, or None
+ARRAYS = {
+    Record: ("loaded", "descan", "linear", "shift", "positions", "probe"),
+    Report: ("frames_left_out", "pixels_left_out"),
+}
+
+
+def take_apart(item: Record | Report) -> tuple[dict[str, HostArray], dict[str, Any]]:
+    """The arrays and the plain values, by their names."""
+    values = asdict(item)
+    arrays = {name: x for name in ARRAYS[type(item)] if (x := values.pop(name)) is not None}
+    return arrays, values
+
+
+def _fields(kind: type, values: dict[str, Any], read: Read) -> dict[str, Any]:
+    known = {field.name for field in fields(kind)}
+    found = {n: tuple(x) if isinstance(x, list) else x for n, x in values.items() if n in known}
+    found["findings"] = tuple(Finding(**x) for x in values.get("findings", ()))
+    return found | {name: read(f"{kind.__name__.lower()}/{name}") for name in ARRAYS[kind]}
+
+
+def report_from(values: dict[str, Any], read: Read) -> Report:
+    return Report(**_fields(Report, values, read))
+
+
+def record_from(values: dict[str, Any], read: Read, state: State) -> Record:
+    found = _fields(Record, values, read)
+    found["fit"], found["noise"] = Fit(found["fit"]), found["noise"] and Noise(*found["noise"])
+    if canvas := found["canvas"]:
+        found["canvas"] = Canvas(tuple(canvas["origin"]), tuple(canvas["shape"]))
+    return _checked(Record(**found), state)
+
+
+def record_of_format_2(report: Report, state: State, converged: bool) -> Record | None:
+    """It kept the corrections among the report's figures, and no options or positions as loaded."""
+    if (stored := report.figures.get("treatment")) is None:
+        return None
+    rows = np.delete(np.arange(len(state.positions) + len(stored["dropped"])), stored["dropped"])
+    has_ended = converged and report.verdict != UNFINISHED
+    record = Record(
+        loaded=None,
+        pixels=tuple(stored["pixels"]),
+        saturation=stored["saturation"],
+        dropped=tuple(stored["dropped"]),
+        set_aside=tuple(rows[stored["frames"]].tolist()),
+        descan=stored["descan"] and np.array(stored["descan"]),
+        findings=tuple(Finding("format_2", CORRECTION, text) for text in stored["sentences"]),
+        fit=Fit.ENDED if has_ended else Fit.LAST_EPOCH if converged else Fit.RUNNING,
+    )
+    return _checked(record, state)
+
+
+def _checked(record: Record, state: State) -> Record:
+    n_loaded, window = len(state.positions) + len(record.dropped), tuple(state.probe.shape[1:])
+    shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
+    shapes |= {"linear": (2, 2), "descan": (2, 2)}
+    agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
+    agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
+    agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)
+    if not agree or (record.probe is not None and record.probe.shape[-2:] != window):
+        raise FileError("its record does not fit its arrays. It is damaged; fit again.")
+    return record

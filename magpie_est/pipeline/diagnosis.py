@@ -1,0 +1,91 @@
+"""What looks wrong in a scan."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..engines import open_workload
+from ..scan import Scan, access
+from ..scan.statistics import Statistics, without_spikes
+from . import limits
+
+
+class Diagnosis(NamedTuple):
+    """The result of `diagnose`. ``scan[diagnosis.good]`` drops the bad frames."""
+
+    good: HostArray
+    """Indices of the frames that look usable."""
+    blank: HostArray
+    """Indices of the frames with under a thousandth of the median counts."""
+    absurd: HostArray
+    """Indices of the frames with over a thousand times the median counts."""
+    findings: list[str]
+    """A sentence for each thing that looks wrong."""
+
+
+def listed(indices: HostArray) -> str:
+    return ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")
+
+
+def _beam_offset(scan: Scan, mean_frame: HostArray) -> HostArray:
+    frame = mean_frame if access.is_centered(scan) else np.fft.fftshift(mean_frame)
+    frame = without_spikes(frame) + 1e-6 * frame
+    profiles = frame.sum(axis=1), frame.sum(axis=0)
+    return np.array([np.average(np.arange(len(p)), weights=p) - len(p) // 2 for p in profiles])
+
+
+def blank_and_absurd(totals: HostArray) -> tuple[HostArray, HostArray]:
+    median = np.median(totals[totals > 0]) if totals.any() else np.inf
+    return totals < limits.BLANK * median, totals > median / limits.BLANK
+
+
+def about_frames(blank: HostArray, absurd: HostArray) -> Iterator[str]:
+    if blank.all():
+        yield "Every frame is blank."
+        return
+    for bad, fault in ((blank, "are blank"), (absurd, "have absurd counts")):
+        if bad.any():
+            yield f"{bad.sum()} frame(s) {fault}: {listed(np.flatnonzero(bad))}."
+
+
+def about_the_scan(scan: Scan, statistics: Statistics) -> Iterator[str]:
+    """What looks wrong, and is for the user to put right."""
+    if (share := statistics.n_valid.mean() / len(scan)) < limits.FEW_VALID:
+        valid = f"Only {100 * share:.2g} % of the pixels are valid."
+        yield f"{valid} If the mask marks the bad ones, invert it."
+    if not statistics.totals.any():
+        return
+    if not (access.is_near_field(scan) or blank_and_absurd(statistics.totals)[1].any()):
+        offset = _beam_offset(scan, statistics.mean_frame)
+        if (np.abs(offset) > np.maximum(limits.OFF_CENTRE * np.array(scan.frame_shape), 1)).any():
+            yield (
+                f"The beam is {offset[0]:+.1f} rows and {offset[1]:+.1f} columns off centre, which "
+                "puts a phase ramp on the image. Load with center='auto'."
+            )
+    if len(scan) > 1 and not np.ptp(scan.positions, axis=0).any():
+        yield "All positions are the same. Check that the motors were recorded."
+    elif np.prod(scan.object_shape) > np.prod(scan.shape):
+        yield "The windows do not cover the object. Check the positions' unit and the geometry."
+
+
+def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
+    """Look for bad frames, an inverted mask, a miscentred beam and implausible positions.
+
+    Parameters
+    ----------
+    scan : Scan
+    comm : mpi4py communicator, optional
+        Each of its ranks then reads only its share of the frames.
+
+    Returns
+    -------
+    Diagnosis
+        A named tuple of `good`, `blank` and `absurd` frame indices, and `findings`.
+    """
+    statistics = open_workload(scan, comm).statistics
+    blank, absurd = blank_and_absurd(statistics.totals)
+    findings = [*about_frames(blank, absurd), *about_the_scan(scan, statistics)]
+    good = np.flatnonzero(~(blank | absurd))
+    return Diagnosis(good, np.flatnonzero(blank), np.flatnonzero(absurd), findings)

@@ -1,0 +1,142 @@
+"""Measurements of a finished fit that noise cannot fake. `steps.verdict` draws the conclusions."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import HostArray, to_host
+from ..engines import DEFAULT_MEMORY_BUDGET, SweepRule, Workload, make_engine
+from ..engines.portable import model_frames
+from ..estimators import MAGPIE, fitted
+from ..estimators.inputs import count_threads
+from ..metrics import remove_phase_ramp
+from ..physics.probe_refinement import centroid
+from ..physics.projection import intensity
+from ..scan import Scan, access
+from ..scan.canvas import Canvas
+from ..scan.noise import amplitude_loss, featureless_model, noise_of, unbiased
+from ..scan.sample import take_sample
+from ..solvers.sample import constrained
+from ..solvers.schedule import redundancy
+from ..state import Kind, State
+from . import limits
+
+
+def _part_of(state: State, scan: Scan, frames: HostArray) -> State:
+    """The model for some frames alone, on the host and on their own canvas."""
+    canvas = state.canvas.intersection(Canvas.around(scan.positions[frames], scan.frame_shape))
+    region = (..., *state.canvas.slices(canvas := canvas or state.canvas))
+    part = replace(state.without_memory(), canvas=canvas).mapped(lambda x: x[region], Kind.IMAGE)
+    part = part.moved_to(np.zeros(0, np.complex64)).copy()
+    for name in ("positions", "given_positions", "gains", "weights"):
+        if (values := getattr(state, name)) is not None:
+            setattr(part, name, values[frames])
+    return part
+
+
+def residual_figures(
+    state: State, scan: Scan, misfits: HostArray, totals: HostArray
+) -> dict[str, float]:
+    """How much of the signal is unexplained, and where the rest lies: by pixel and by frame."""
+    indices, counts, valid = sample = take_sample(scan, limits.PATCH_PIXELS)
+    noise, total = noise_of(scan), float(np.maximum(counts, 0).sum(dtype=float)) or 1.0
+    model = model_frames(_part_of(state, scan, indices), DEFAULT_MEMORY_BUDGET)
+    model = np.minimum(access.to_stored_layout(scan, model), scan.saturation or np.inf)
+
+    def share(losses: HostArray) -> float:
+        return float(np.sum(losses, where=valid, dtype=float)) / total
+
+    featureless = featureless_model(sample)
+    level = unbiased(model, sample)
+    least = share(noise.expected(noise.deviance, level))
+    signal = max(
+        share(noise.deviance(counts, featureless)) - least, limits.NOISE_ERROR * least, 1e-12
+    )
+    residual = (np.sqrt(np.maximum(counts, 0)) - np.sqrt(model)) * valid
+    static = np.sum(residual.sum(axis=0) ** 2 / np.maximum(valid.sum(axis=0), 1))
+    misfit, usable = float(misfits.sum() / totals.sum()), totals > 0
+    shot_noise = min(share(noise.expected(amplitude_loss, level)), misfit)
+    typical = np.median(totals[usable])
+    by_frame = (misfits[usable] - shot_noise * typical) / (
+        signal * np.maximum(totals[usable], typical)
+    )
+    is_poor = by_frame > max(limits.SOUND, 3 * np.median(by_frame))
+    return {
+        "misfit": misfit,
+        "shot_noise": shot_noise,
+        "detector_gain": noise.gain,
+        "read_noise": noise.floor**0.5,
+        "mean_frame_misfit": share(amplitude_loss(counts, featureless)),
+        "unexplained": max(share(noise.deviance(counts, model)) - least, 0) / signal,
+        "static_share": max(float(static / max(np.sum(residual**2), 1e-30)) - 1 / len(counts), 0),
+        "poor_frames": float(np.mean(is_poor & (misfits[usable] > 2 * np.median(misfits[usable])))),
+    }
+
+
+def scanned_area(state: State) -> tuple[slice, ...]:
+    """Where the beam's centre went, or the middle of that if it is large."""
+    centres = state.positions - state.canvas.origin + to_host(centroid(state.probe))
+    low, high = np.quantile(centres, [limits.FEW, 1 - limits.FEW], axis=0).astype(int)
+    margins = np.maximum((high - low - limits.LARGEST_AREA) // 2, -2)
+    return tuple(map(slice, np.maximum(low + margins, 0).tolist(), (high + 1 - margins).tolist()))
+
+
+def contrasts(state: State) -> list[float]:
+    """Those of the scanned area, in fine and in coarse detail. A phase ramp is no contrast."""
+    image = to_host(state.image[scanned_area(state)])
+    image = remove_phase_ramp(image) if np.isfinite(image).all() else np.zeros(image.shape)
+    return [float(np.std(ndimage.gaussian_filter(image, blur))) for blur in limits.BLURS]
+
+
+def _overlap(state: State) -> float:
+    """How many frames light a pixel well, counting the area that holds nine tenths of the beam."""
+    light = np.sort(to_host(intensity(state.probe)).ravel())[::-1]
+    area = np.searchsorted(np.cumsum(light), (1 - limits.FEW) * light.sum()) + 1
+    return float(area / light.size * redundancy(np.ones(state.probe.shape[1:]), state.positions))
+
+
+def half_scan_figures(model: MAGPIE, scan: Scan) -> dict[str, float]:
+    """How two halves of the data disagree on fine and on coarse detail, over the contrast.
+
+    Each half is a random half of every frame's pixels, which keeps the overlap. Both start from
+    the image with its detail blurred away, and must find that detail by themselves.
+    """
+    state = fitted.state_of(model)
+    overlap, (least, most) = _overlap(state), limits.PATCH_FRAMES
+    # A patch must be wide enough that its middle has all of its frames.
+    count = max(2 * limits.PATCH_PIXELS / math.prod(scan.frame_shape), 4 * overlap)
+    frames = access.middle_frames(scan, int(np.clip(count, least / 2, 2 * most)))
+    part = _part_of(state, scan, frames)
+    patch = access.on_canvas(access.on_host(access.patch(scan, frames)), part.canvas)
+    area, light = scanned_area(part), intensity(part.probe)
+    width = max(np.sqrt(light.sum() ** 2 / np.sum(light**2)) / 4, 2.0)
+    outline, size = (
+        ndimage.gaussian_filter(x, (0, width, width)) for x in (part.object, abs(part.object))
+    )
+    outline *= size / (abs(outline) + 1e-30)
+    alpha = float(np.clip(redundancy(part.probe, part.positions) / 6, 0.005, 1.0))
+    rule = SweepRule(alpha=alpha, n_levels=2, gated=True, poisson=model.noise_model == "poisson")
+
+    def image_from(pixels: HostArray) -> HostArray:
+        half = replace(part, object=outline.copy())
+        engine = make_engine("auto", Workload(access.masked(patch, pixels)), half)
+        for half.epoch, step in enumerate([1] * (limits.EPOCHS + 2) + [1 / 3, 1 / 9]):
+            engine.sweep(half, replace(rule, step=(step if alpha > 0.1 else 1) / len(outline)))
+            if model.object_constraint:
+                half.object = constrained(half.object, model.object_constraint)
+        return half.image
+
+    first = np.random.default_rng(0).random(patch.shape, np.float32) < 0.5
+    with ThreadPoolExecutor(count_threads(model.n_jobs)) as pool:
+        one, other = pool.map(image_from, (first, ~first))
+    difference = one - other * np.exp(1j * np.angle(np.vdot(other[area], one[area])))
+    difference -= ndimage.gaussian_filter(difference, max(width / 2, 6))  # the outline is untested
+    figures = {"overlap": overlap}
+    names = "half_scan_error", "coarse_half_scan_error"
+    for name, blur, contrast in zip(names, limits.BLURS, contrasts(state), strict=True):
+        rms = np.sqrt(np.mean(np.abs(ndimage.gaussian_filter(difference, blur)[area]) ** 2)) / 2
+        figures[name] = float(rms / contrast) if rms < 9 * contrast else 9.0
+    return figures

@@ -1,0 +1,98 @@
+"""What the fit allows for, and the loss that it descends. Each choice is one comparison."""
+
+from typing import Any
+
+import numpy as np
+
+from ...estimators import MAGPIE
+from ...record import Record
+from ...report import CORRECTION, Finding
+from ...scan.noise import signal_and_noise
+from ...solvers.beam import local_median
+from .. import limits
+from ..job import Job
+from ..trials import FREE, RICHER, SLOWER, Comparison, Margin
+
+SENTENCES = {
+    "refine_gains": "Fitted a gain to each frame, since the beam's strength varies.",
+    "refine_background": "Fitted an incoherent background.",
+    "refine_positions": "Refined the positions.",
+    "noise_model": "Used Poisson's likelihood, since the counts are low.",
+    "object_constraint": "Held the magnitude at 1, since the frames show no absorption.",
+    "n_probe_modes": f"Fitted {limits.MODES} probe modes: one explained too little.",
+}
+
+
+def about(name: str, comparison: Comparison) -> Finding:
+    return Finding(name, CORRECTION, SENTENCES[name], comparison.figures)
+
+
+def tolerant(job: Job) -> dict[str, Any]:
+    """What the first trials allow for, lest it hide the geometry. Each is tested later."""
+    statistics, (featureless, noise) = job.statistics, signal_and_noise(job.scan, any_gain=True)
+    mean = statistics.mean_frame[statistics.n_valid > 0]
+    allowed: dict[str, Any] = {"refine_gains": True}
+    # Cropped frames have no dark pixels to rule a background out, so the whole ones must show it.
+    signal = max(featureless - noise, limits.FEW * noise)
+    if np.quantile(mean, limits.FEW) > limits.EXPLAINED * signal * mean.mean():
+        allowed["refine_background"] = True
+    if job.trials.noise_share > limits.LOW_COUNTS:
+        allowed["noise_model"] = "poisson"
+    return {name: value for name, value in allowed.items() if job.may_choose(name)}
+
+
+def _choose(job: Job, name: str, simpler: object, richer: object, margin: Margin) -> Record:
+    """The richer value must win. A choice that is not the estimator's default is a finding."""
+    plain, rich = job.trials.duel(job.trial, {name: simpler}, {name: richer})
+    verdict = job.trials.compare(plain, rich, margin)
+    chosen = rich if verdict.wins else plain
+    if chosen.candidate.settings[name] != getattr(MAGPIE, name):
+        return job.adopt(chosen, about(name, verdict))
+    return job.adopt(chosen) if name in job.record.settings else job.record
+
+
+def gains(job: Job) -> Record:
+    if "refine_gains" not in job.record.settings:
+        return job.record
+    if job.parameters.get(
+        "n_probe_variations"
+    ):  # the mean probe's weight must be as free as theirs
+        return job.record.noting(Finding("refine_gains", CORRECTION, SENTENCES["refine_gains"]))
+    return _choose(job, "refine_gains", False, True, RICHER)
+
+
+def background(job: Job) -> Record:
+    if "refine_background" not in job.record.settings:
+        return job.record
+    return _choose(job, "refine_background", False, True, RICHER)
+
+
+def loss(job: Job) -> Record:
+    """The root of a count of 0 or 1 is too small on average, so amplitudes lose contrast."""
+    if "noise_model" not in job.record.settings:
+        return job.record
+    return _choose(job, "noise_model", "amplitude", "poisson", FREE)
+
+
+def constraint(job: Job) -> Record:
+    """A pure phase has half the unknowns, which halves the noise that reaches the image."""
+    if job.trials.noise_share < limits.LOW_COUNTS or not job.may_choose("object_constraint"):
+        return job.record
+    # The patch cannot speak for the rest of the scan, but the frames' counts can.
+    totals, (featureless, noise) = job.statistics.totals, signal_and_noise(job.scan, any_gain=True)
+    passed = np.sqrt(local_median(totals, job.scan.positions, totals > 0))
+    if np.var(passed / passed.mean()) > limits.WORTH * max(featureless - noise, limits.FEW * noise):
+        return job.record
+    return _choose(job, "object_constraint", "phase", None, FREE)
+
+
+def may_add_modes(job: Job) -> bool:
+    is_free = job.parameters["refine_probe"] and "probe" not in job.record.skip
+    return is_free and job.may_choose("n_probe_modes")
+
+
+def modes(job: Job) -> Record:
+    is_open = may_add_modes(job) and len(job.trial_state.probe) < limits.MODES
+    if not (is_open and job.trials.can_be_beaten(job.trial, SLOWER)):
+        return job.record
+    return _choose(job, "n_probe_modes", None, limits.MODES, SLOWER)

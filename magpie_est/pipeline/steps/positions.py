@@ -1,0 +1,62 @@
+"""Errors of the positions: a small turn or shear of them all, or errors one by one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import HostArray
+from ...engines import Outcome, SweepRule
+from ...record import Record
+from ...scan.maps import IDENTITY, affine_part, is_near, pitch_of
+from .. import limits
+from ..job import Job
+from ..mapping import snapped
+from ..trials import Trial
+from .models import about
+
+HELD, LOOSE = {"refine_positions": False}, {"refine_positions": True}
+
+
+def promise_of_positions(outcome: Outcome) -> HostArray:
+    """How far each frame's misfit would fall in a Newton step of its position."""
+    # The terms are those of the exit wave, whose residual is a fixed share of the misfit.
+    scale = outcome.misfits.sum() / (outcome.measures.residual or 1)
+    curvature = outcome.position_curvature + limits.FEW * outcome.position_curvature.mean()
+    return scale * np.sum(outcome.position_pull**2 / (curvature + 1e-300), axis=1)
+
+
+def _straightened(job: Job, loose: Trial) -> tuple[Trial, Trial] | None:
+    """The fit at the linear map that its positions have followed, held there and still loose."""
+    if (state := loose.state) is None:
+        return None
+    change = affine_part(*(x * job.trials.growth for x in (state.given_positions, state.positions)))
+    if is_near(change, IDENTITY, limits.SNAP / 4):
+        return None
+    linear = snapped(loose.candidate.linear @ change, pitch_of(job.loaded))
+    straight = job.trials.placed(linear)
+    straight += (state.positions - straight).mean(axis=0)
+    candidate = replace(loose.candidate, linear=linear)
+    state = replace(state, given_positions=straight)
+    held = job.trials.varied(Trial(candidate, replace(state, positions=straight)), HELD)
+    return held, job.trials.varied(Trial(candidate, state), LOOSE)
+
+
+def choose(job: Job) -> Record:
+    trials, best = job.trials, job.trial
+    moves, may_refine = "geometry" not in job.record.skip, job.may_choose("refine_positions")
+    if not (trials.can_be_beaten(best) and (moves or may_refine)):
+        return job.record
+    # One step shows a part of the gain, since the object has bent to the wrong positions.
+    promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
+    if promise * limits.HELD_OUT < limits.WORTH * trials.excess(best) / limits.EPOCHS:
+        return job.record
+    held, loose = trials.duel(best, HELD, LOOSE)
+    if not (verdict := trials.compare(held, loose)).wins:
+        return job.record
+    # Positions creep, so it takes a longer fit to see where they go.
+    if moves and (pair := _straightened(job, trials.varied(loose, LOOSE))):
+        held, loose = pair
+        verdict = trials.compare(held, loose)
+    if verdict.wins and may_refine:
+        return job.adopt(replace(loose, since=None), about("refine_positions", verdict))
+    return job.adopt(loose if job.parameters.get("refine_positions") else held)

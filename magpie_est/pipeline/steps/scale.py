@@ -1,0 +1,51 @@
+"""The scale of the positions: a wrong step, or a wrong distance to the detector.
+
+A larger scan under a beam that is further from its focus looks much like a larger sample. So moving
+the positions alone is too slow, and each scale gets a fit of its own, with a probe that suits it.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ...engines import SweepRule
+from ...probes import defocus_of, with_defocus
+from ...record import Record
+from ...scan import access
+from .. import limits
+from ..job import Job
+from ..patch import resampled
+from ..trials import Trial
+
+
+def choose(job: Job) -> Record:
+    trials, best, state = job.trials, job.trial, job.trial_state
+    # In noise a smaller scan would win merely by having fewer unknowns.
+    if trials.is_noisy or not trials.can_be_beaten(best):
+        return job.record
+    candidate, probe = best.candidate, resampled(best.candidate.probe, trials.shape)
+    has_focus = job.parameters["refine_probe"] and not access.is_near_field(job.loaded)
+    defocus = defocus_of(state.probe) if has_focus else 0
+    pulls = trials.outcome(best, SweepRule(refine_positions=True)).position_pull
+    factor = limits.SCALE_STEP ** np.sign(np.vdot(state.positions - state.positions.mean(0), pulls))
+
+    @cache
+    def at(steps: float) -> Trial:
+        """Fitted for as long as the best was."""
+        suited = with_defocus(probe, (factor**steps - 1) * defocus)
+        scaled = replace(candidate, probe=suited, linear=factor**steps * candidate.linear)
+        return trials.start(scaled, 3) if steps else best
+
+    steps = 0
+    while steps < limits.MOST_SCALE_STEPS and at(steps + 1).loss < at(steps).loss:
+        steps += 1
+    before, least, after = (at(steps + x).loss for x in (-1, 0, 1)) if steps else (0, 0, 0)
+    if not 0 < (bend := before - 2 * least + after) < np.inf:
+        return job.record
+    # A short fit finds the place, but only a longer one shows how much is gained there.
+    lowest = steps + float(np.clip(0.5 * (before - after) / bend, -1, 1))
+    given, scaled = trials.each(lambda x: trials.varied(at(x), {}), (0, lowest))
+    if not trials.compare(given, scaled).wins:
+        return job.record
+    return job.adopt(replace(scaled, candidate=replace(scaled.candidate, probe=candidate.probe)))

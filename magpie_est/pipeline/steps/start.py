@@ -1,0 +1,106 @@
+"""The probe to start from, and the turn and mirror of the positions.
+
+What the file holds is the default. Ever wider circles of rivals meet the best so far, for as long
+as that leaves much unexplained.
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ...arrays import HostArray
+from ...probes import defocus_of, from_mean_frame, other_defocus
+from ...record import Record
+from ...report import Finding, correction
+from ...scan import access
+from ...scan.maps import FLIPS, IDENTITY, in_pixels, is_near, pitch_of
+from .. import beams, limits
+from ..job import Job
+from ..patch import resampled
+from ..pupil import Beats
+from ..trials import Candidate
+from .models import tolerant
+
+log = logging.getLogger("magpie_est")
+REVERSED = "Reversed the stored probe's defocus, trusting the positions' direction."
+Circle = tuple[float, list[Candidate]]  # what must be unexplained for them to be tried
+
+
+def _circles(job: Job) -> Iterator[Circle]:
+    scan, patch, stored, skip = job.scan, job.trials.patch, job.record.probe, job.record.skip
+    far, moves, pitch = not access.is_near_field(scan), "geometry" not in skip, pitch_of(scan)
+    may_guess = job.parameters["refine_probe"] and (stored is None or "probe" not in skip)
+    settings = tolerant(job)
+
+    def at(linear: HostArray, probes: list[beams.Probe]) -> list[Candidate]:
+        return [Candidate(*probe, linear, settings) for probe in probes]
+
+    def both_ways(linear: HostArray) -> list[Candidate]:
+        """With a stored probe, whose defocus tells a map from its half turn."""
+        probes = [] if stored is None else [(stored, "stored")]
+        return at(linear, probes) + at(-linear, probes)
+
+    enough = limits.EXPLAINED if stored is None else limits.SOUND
+    if stored is not None:
+        yield 0, at(IDENTITY, [(stored, "stored")])
+        log.info("Trying other starts")
+        # Half a turn is the same as the other sign of defocus, which leaves the positions be.
+        if far and may_guess:
+            yield enough, at(IDENTITY, [(other_defocus(stored), "reversed")])
+        elif moves:
+            yield enough, both_ways(IDENTITY)[1:]
+    else:
+        log.info("Guessing a probe from the frames")
+    if far and (may_guess or moves):
+        beats = Beats(scan)
+        pupil = given = beats.fit(turns=moves)
+        if is_turned := not is_near(pupil.linear, IDENTITY, 2 * limits.SNAP):
+            given = beats.fit(turns=False)
+        others = [] if pupil.is_clear and not given.is_clear else beams.plain_beams(patch)
+        yield enough, at(IDENTITY, [(given.probe, "pupil"), *others] * may_guess)
+        if is_turned:
+            yield limits.NEGLIGIBLE, both_ways(pupil.linear)
+            yield enough, at(pupil.linear, [(pupil.probe, "pupil")] * may_guess)
+        if pupil.is_clear:
+            return  # whatever is still unexplained has another cause
+        yield limits.SOUND / 2, at(IDENTITY, beams.defocused_beams(patch) * may_guess)
+    elif may_guess:
+        yield enough, at(IDENTITY, beams.plain_beams(patch))
+    if moves:
+        flips = [in_pixels(FLIPS[i], pitch) for i in ((1, 4, 5) if far else range(1, len(FLIPS)))]
+        probes = beams.plain_beams(patch) if stored is None else [(stored, "stored")]
+        rivals = (both_ways(x) if far and stored is not None else at(x, probes) for x in flips)
+        yield limits.LOST, [candidate for some in rivals for candidate in some]
+
+
+def about_guess(job: Job, origin: str, defocus: float) -> Finding:
+    """`defocus` is the wavelength times the distance, in square pixels."""
+    size, geometry = f"{defocus:.3g} square pixels", job.loaded.geometry
+    if geometry and geometry.wavelength and geometry.pixel_size:
+        size = f"{defocus * math.prod(geometry.pixel_size) / geometry.wavelength:.3g} m"
+    sources = {"lens": "the mean frame", "disc": "the beam's measured size"}
+    source = sources.get(origin, f"parallax, which shows a defocus of {size}")
+    verb = "Guessed a probe" if job.loaded.probe is None else "Replaced the stored probe by a guess"
+    return correction("guessed_probe", f"{verb} from {source}.", origin=origin, defocus=defocus)
+
+
+def choose(job: Job) -> Record:
+    if len(scan := job.scan) - scan.set_aside.sum() < limits.MIN_FRAMES:
+        probe = job.record.probe
+        return replace(job.record, probe=from_mean_frame(scan) if probe is None else probe)
+    trials, best = job.trials, None
+    for needed, candidates in _circles(job):
+        if candidates and (best is None or trials.unexplained(best) > needed):
+            best = trials.race(candidates, best)
+            is_stored = best.candidate.origin in ("stored", "reversed")
+            if trials.unexplained(best) < (limits.SOUND if is_stored else limits.EXPLAINED):
+                break
+    assert best is not None
+    if (origin := best.candidate.origin) == "stored":
+        return job.adopt(best)
+    probe = resampled(best.candidate.probe, scan.frame_shape)
+    finding = correction("reversed_probe", REVERSED)
+    if origin != "reversed":
+        finding = about_guess(job, origin, defocus_of(probe))
+    return replace(job.adopt(best, finding), probe=probe)

@@ -1,0 +1,183 @@
+"""All that `reconstruct` has decided about a scan, as plain data that a result stores."""
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum, auto
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .arrays import HostArray
+from .report import CORRECTION, DOUBTFUL, FAILED, TRUSTWORTHY, UNFINISHED, Finding, Report
+from .scan import Scan, access
+from .scan.canvas import WHOLE_PIXEL_TOLERANCE, Canvas
+from .scan.descan import descanned
+from .scan.noise import Noise
+
+
+class Fit(StrEnum):
+    """Where the fit of the whole scan stands."""
+
+    NONE = auto()
+    DUE = auto()  # it has to start, or to start again
+    RUNNING = auto()
+    LAST_EPOCH = auto()  # only its closing measurement is left
+    ENDED = auto()
+
+
+def match(positions: HostArray, known: HostArray) -> HostArray:
+    """For each position, its row in `known`, or -1."""
+    if positions.shape == known.shape and np.abs(positions - known).max() < WHOLE_PIXEL_TOLERANCE:
+        return np.arange(len(known))
+    distances, rows = KDTree(known).query(positions)
+    return np.where(distances < WHOLE_PIXEL_TOLERANCE, rows, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`applied` turns the scan as it was loaded into the scan that is fitted.
+
+    Frames are named by their rows in `loaded`, so it also applies to a part of that scan.
+    """
+
+    loaded: HostArray | None  # the positions as loaded; a result of format 2 lacks them
+
+    # What the user asked for.
+    skip: tuple[str, ...] = ()
+    fixed: tuple[str, ...] = ()  # the estimator's parameters that no step may choose
+
+    # The corrections.
+    pixels: tuple[int, ...] = ()  # to mask, as flat indices into a frame
+    saturation: float | None = None
+    noise: Noise | None = None
+    dropped: tuple[int, ...] = ()
+    set_aside: tuple[int, ...] = ()
+    descan: HostArray | None = None
+    linear: HostArray = field(default_factory=lambda: np.eye(2))  # positions @ linear + shift
+    shift: HostArray = field(default_factory=lambda: np.zeros(2))
+    positions: HostArray | None = None  # an earlier fit's, which overrule the map
+    canvas: Canvas | None = None  # of those positions
+    probe: HostArray | None = None  # to start from
+    settings: dict[str, Any] = field(default_factory=dict)  # of the estimator
+    findings: tuple[Finding, ...] = ()
+
+    # How far the job has come.
+    done: tuple[str, ...] = ()  # the steps' names
+    fit: Fit = Fit.NONE
+
+    def noting(self, *findings: Finding, **changes: Any) -> "Record":
+        """With these changes, and with findings that replace any earlier ones of their codes."""
+        earlier = self.without(*(finding.code for finding in findings)).findings
+        return replace(self, findings=(*earlier, *findings), **changes)
+
+    def without(self, *codes: str) -> "Record":
+        return replace(self, findings=tuple(x for x in self.findings if x.code not in codes))
+
+    def mapped(self, linear: HostArray) -> "Record":
+        """With the positions as loaded multiplied by `linear`, about their mean."""
+        assert self.loaded is not None
+        shift = (middle := self.loaded.mean(axis=0)) - middle @ linear
+        return replace(self, linear=linear, shift=shift, positions=None, canvas=None)
+
+    @property
+    def kept(self) -> HostArray:
+        """The row in `loaded` of each frame of the fitted scan."""
+        assert self.loaded is not None
+        return np.delete(np.arange(len(self.loaded)), list(self.dropped))
+
+    @property
+    def corrections(self) -> tuple[str, ...]:
+        return tuple(x.sentence for x in self.findings if x.kind == CORRECTION)
+
+    def bad_pixels(self, scan: Scan) -> HostArray:
+        mask = np.zeros(scan.frame_shape, bool)
+        mask.flat[list(self.pixels)] = True
+        return mask
+
+    def masked(self, scan: Scan) -> Scan:
+        """The scan with the corrections of the detector, which hold for any frame."""
+        if self.pixels:
+            scan = access.masked(scan, ~self.bad_pixels(scan))
+        return scan if self.saturation is None else access.changed(scan, saturation=self.saturation)
+
+    def cleaned(self, scan: Scan, *, drop: bool = True) -> Scan:
+        """The first half of `applied`: whatever changes the frames."""
+        assert self.loaded is not None
+        scan, rows = self.masked(scan), match(scan.positions, self.loaded)
+        is_dropped = np.isin(rows, self.dropped)
+        if (is_out := is_dropped | np.isin(rows, self.set_aside)).any():
+            scan = access.without_frames(scan, np.flatnonzero(is_out))
+        if drop and is_dropped.any():
+            scan = scan[np.flatnonzero(~is_dropped)]
+        if self.descan is not None:
+            offsets = scan.positions - self.loaded[self.kept].mean(axis=0)
+            scan = descanned(scan, -offsets @ self.descan)
+        return scan
+
+    def placed(self, scan: Scan) -> Scan:
+        """The second half: the positions, and what is known of the scan."""
+        assert self.loaded is not None
+        positions = scan.positions @ self.linear + self.shift
+        if self.positions is not None:
+            rows = match(scan.positions, self.loaded[self.kept])
+            positions = np.where(rows[:, None] < 0, positions, self.positions[rows])
+        if not np.array_equal(positions, scan.positions):
+            scan = scan.with_positions(positions)
+        if self.canvas is not None:
+            scan = access.on_canvas(scan, self.canvas)
+        if self.noise is not None:
+            scan = access.with_noise(scan, self.noise)
+        return access.changed(scan, corrections=(*scan.corrections, *self.corrections))
+
+    def applied(self, scan: Scan, *, drop: bool = True) -> Scan:
+        """Without `drop`, every frame keeps its place, and the dropped ones are set aside."""
+        return self.placed(self.cleaned(scan, drop=drop))
+
+    def completed(self, loaded: HostArray, given: HostArray, canvas: Canvas) -> "Record":
+        """A record of format 2, once the positions as loaded and as `given` to its fit are seen."""
+        kept = np.delete(loaded, list(self.dropped), axis=0)
+        middle, moves = kept.mean(axis=0), given - kept
+        change = np.linalg.lstsq(kept - middle, moves - moves.mean(axis=0), rcond=1e-6)[0]
+        return replace(
+            self,
+            loaded=loaded,
+            linear=np.eye(2) + change,
+            shift=moves.mean(axis=0) - middle @ change,
+            positions=given,
+            canvas=canvas,
+        )
+
+
+def _corrections_as_figures(record: Record) -> dict[str, Any]:
+    """In the layout that scripts have been promised."""
+    is_mapped = not np.array_equal(record.linear, np.eye(2))
+    return {
+        "pixels": list(record.pixels),
+        "dropped": list(record.dropped),
+        "frames": np.searchsorted(record.kept, record.set_aside).tolist(),
+        "saturation": record.saturation,
+        "descan": None if record.descan is None else record.descan.tolist(),
+        "linear": record.linear.tolist() if is_mapped else None,
+        "has_new_positions": False,
+        "sentences": list(record.corrections),
+    }
+
+
+def report_of(record: Record, loaded: Scan) -> Report:
+    """It is unfinished until the record holds the verdict's evidence."""
+    evidence = [x for x in record.findings if x.kind != CORRECTION]
+    evidence.sort(key=lambda x: [FAILED, DOUBTFUL].index(x.kind) if x.advice else -1)
+    verdict = next((x.kind for x in evidence if x.advice), TRUSTWORTHY)
+    is_out = loaded.set_aside.copy()
+    is_out[list(record.dropped + record.set_aside)] = True
+    figures = {name: value for x in evidence for name, value in x.figures.items()}
+    return Report(
+        verdict=verdict if any(x.code == "misfit" for x in evidence) else UNFINISHED,
+        evidence=tuple(x.sentence for x in evidence if x.sentence),
+        corrections=(*loaded.corrections, *record.corrections),
+        advice=tuple(dict.fromkeys(x.advice for x in evidence if x.advice)),
+        figures=figures | {"treatment": _corrections_as_figures(record)},
+        frames_left_out=np.sort(loaded.frame_numbers[is_out]),
+        pixels_left_out=access.file_pixels(loaded, record.bad_pixels(loaded)),
+        findings=record.findings,
+    )
