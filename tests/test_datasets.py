@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from magpie_est import Scan, datasets, probes
@@ -51,3 +54,32 @@ def test_objects_are_reproducible_and_have_contrast(make):
     image = make((61, 90))
     assert image.shape == (61, 90) and np.array_equal(image, make((61, 90)))
     assert abs(image).max() <= 1.0001 and abs(image).std() > 0.05 and np.angle(image).std() > 0.1
+
+
+def test_an_instrument_is_repeatable_and_its_truth_explains_its_frames():
+    scan, truth = datasets.make_instrument_scan(frame_size=32, random_state=3)
+    again, _ = datasets.make_instrument_scan(frame_size=32, random_state=3)
+    assert scan.probe is None and np.array_equal(scan.frames, again.frames)
+    model = np.fft.fftshift(
+        datasets.simulate(truth.image, truth.probe, truth.positions).frames, (1, 2)
+    )
+    model *= scan.frames.sum() / model.sum()
+    misfit, featureless = (
+        np.sum((np.sqrt(x) - np.sqrt(scan.frames)) ** 2) for x in (model, scan.frames.mean(axis=0))
+    )
+    assert 0.01 * featureless < misfit < 0.4 * featureless  # near to the fit's model, but not it
+    with pytest.raises(ValueError, match="kind must be"):
+        datasets.make_instrument_scan("telescope")
+
+
+def test_an_instruments_error_forgives_a_shift_but_no_twin_and_no_scale():
+    _, truth = datasets.make_instrument_scan("pinhole", frame_size=32, random_state=0)
+
+    def error(image, positions):
+        return truth.error(
+            SimpleNamespace(reconstruction_=image, positions_=positions, origin_=(0, 0))
+        )
+
+    assert error(2j * np.roll(truth.image, 3, axis=0), truth.positions + np.array([2, 0])) < 0.01
+    assert error(truth.image[::-1, ::-1].conj(), len(truth.image) - 32 - truth.positions) > 0.5
+    assert error(ndimage.zoom(truth.image, 1.1), 1.1 * truth.positions) > 0.15

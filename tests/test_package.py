@@ -50,7 +50,7 @@ def test_the_public_surface_is_the_pinned_one():
     assert public_surface() == json.loads((ROOT / "tests" / "public_surface.json").read_text())
 
 
-def test_the_first_releases_surface_is_still_there():
+def test_the_released_surface_is_still_there():
     now = public_surface()
     for name, words in json.loads((ROOT / "tests" / "released_surface.json").read_text()).items():
         assert set(words.split()) <= set(now[name].split()), name

@@ -19,9 +19,11 @@ from ..scan import Scan
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..scan.statistics import Statistics
 from ..state import State
+from . import limits
+from .evidence import residual_figures
 from .mapping import describe_map
 from .options import Options
-from .trials import Trial, Trials
+from .trials import Candidate, Trial, Trials
 
 log = logging.getLogger("magpie_est")
 UNSETTLED = "The fit was ended before the image had settled, and before its last corrections."
@@ -48,7 +50,7 @@ class Job:
         self.to_device = options.device and mover(options.device, options.comm)
         self.gathers_everywhere = True  # or else only the first rank gets the whole image
         self._cleaned_for: object = None
-        self._measured: Outcome | None = None
+        self._measured: tuple[Outcome, dict[str, float]] | None = None
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -86,6 +88,10 @@ class Job:
             scan = scan.with_probe(self.to_device(to_host(scan.probe)))
         return scan
 
+    @property
+    def has_trials(self) -> bool:
+        return int(np.sum(~self.cleaned.scan.set_aside)) >= limits.MIN_FRAMES
+
     @cached_property
     def trials(self) -> Trials:
         """On the middle of the scan, as it is when a step first asks."""
@@ -121,15 +127,26 @@ class Job:
         settings = {**self.record.settings, **settings}
         return self.record.noting(*findings, settings=settings, fit=Fit.DUE, **changes)
 
-    def measured(self) -> Outcome:
-        """What each frame says of the fit, and of its position and gain. All ranks must ask."""
-        state = fitted.state_of(self.model)
+    @property
+    def state(self) -> State:
+        """That of the whole scan's fit."""
+        return fitted.state_of(self.model)
+
+    def measured(self) -> tuple[Outcome, dict[str, float]]:
+        """What each frame says of the fit, and what that amounts to. All ranks must ask."""
         if self._measured is None:
-            gains = np.ones(len(state.positions)) if state.gains is None else state.gains
-            work = open_workload(self.scan, self.options.comm)
-            rule = SweepRule(refine_positions=True)
-            self._measured = fitted.evaluated(self.model, replace(state, gains=gains), work, rule)
+            state, work = self.state, open_workload(self.scan, self.options.comm)
+            state = replace(state, gains=np.ones(len(work.scan))) if state.gains is None else state
+            outcome = fitted.evaluated(self.model, state, work, SweepRule(refine_positions=True))
+            misfits, totals = outcome.misfits, self.statistics.totals
+            figures = self.once(lambda: residual_figures(self.state, work.scan, misfits, totals))
+            self._measured = outcome, figures
         return self._measured
+
+    def retrial(self, middle: HostArray | None = None) -> tuple[Trials, Trial]:
+        """A new patch, and a trial on it from the probe that the whole scan has given."""
+        trials = Trials(self.scan, self.parameters, middle)
+        return trials, trials.start(Candidate(to_host(self.model.probe_), "stored"), 2)
 
     def take(self, steps: Iterable[Step]) -> bool:
         """Those steps that are not done yet. Returns False if a fit was ended before its time."""

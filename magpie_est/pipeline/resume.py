@@ -72,7 +72,7 @@ def resumed(loaded: Scan, options: Options) -> Job:
     settings = model.get_params() | options.fitting
     goes_on = settings["tol"] != model.tol or model.tol == 0
     if record.fit is not Fit.RUNNING and goes_on and model.n_iter_ < settings["max_iter"]:
-        job.record = replace(record, fit=Fit.RUNNING, done=BEFORE_THE_FIT)
+        job.record = replace(record.without("richer_models"), fit=Fit.RUNNING, done=BEFORE_THE_FIT)
     if VERDICT.name not in job.record.done:
         job.record = job.record.without(*CODES)
     if job.record.fit is Fit.RUNNING and model.n_iter_ < settings["max_iter"]:

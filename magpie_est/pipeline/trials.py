@@ -15,7 +15,7 @@ from ..estimators import MAGPIE, fitted
 from ..estimators.inputs import count_threads
 from ..scan import Scan, access
 from ..scan.maps import IDENTITY
-from ..scan.noise import Noise, featureless_model, noise_of, signal_and_noise, unbiased
+from ..scan.noise import featureless_model, noise_of, signal_and_noise, unbiased
 from ..scan.sample import read_frames
 from ..solvers.schedule import redundancy
 from ..state import State
@@ -59,12 +59,11 @@ class Margin(NamedTuple):
 
     of_excess: float
     of_signal: float
-    of_noise: float = 0
 
 
 FREE = Margin(0, 0)  # it has no more unknowns
 RICHER = Margin(limits.WORTH, limits.NEGLIGIBLE)
-SLOWER = Margin(2 * limits.WORTH, limits.DEAR, 2)  # the fault, and not noise, must limit the image
+SLOWER = Margin(2 * limits.WORTH, limits.DEAR)  # it takes a second fit, or a much slower one
 
 
 class Comparison(NamedTuple):
@@ -92,6 +91,7 @@ class Trials:
         # Where noise hides the signal, it takes more frames to see it.
         featureless, noise = signal_and_noise(scan, any_gain=True)
         self.noise_share = noise / (featureless or 1)
+        self.is_noisy = self.noise_share > limits.NOISY
         count = np.clip(limits.PATCH_PIXELS // math.prod(self.shape), *limits.PATCH_FRAMES)
         count = max(count, limits.PATCH_FRAMES[1] * self.is_noisy)
         self.patch = patch = cropped(scan, access.middle_frames(scan, count, middle), self.shape)
@@ -101,21 +101,13 @@ class Trials:
         pixels = np.arange(math.prod(patch.shape)).reshape(patch.shape)
         corners = pixels[:, :-1:2, :-1:2].ravel()
         corners = corners[np.random.default_rng(0).random(len(corners)) < limits.HELD_OUT]
-        self._held: HostArray = corners[:, None] + [0, 1, self.shape[1], self.shape[1] + 1]
+        self._held: HostArray = corners[:, None] + pixels[0, :2, :2].ravel()
         is_fitted = np.ones(patch.shape, bool)
-        is_fitted.flat[self._held] = False
+        is_fitted.ravel()[self._held] = False
         self._seen = access.masked(patch, is_fitted)
         for part in (patch, self._seen):
             access.statistics(part)  # once, for all the copies that trials make
-        self.use_noise(noise_of(scan))
-
-    @property
-    def is_noisy(self) -> bool:
-        return self.noise_share > limits.NOISY
-
-    def use_noise(self, noise: Noise) -> None:
-        """Measure all further trials by it."""
-        self.noise = noise
+        self.noise = noise_of(scan)
         losses, least = self._losses(featureless_model(self.sample))
         self._made: dict[tuple[int, int, str], tuple[State, Trial]] = {}
         self.signal = self.excess(Trial(Candidate(IDENTITY, ""), None, losses, least))
@@ -134,14 +126,11 @@ class Trials:
         gains = simpler.losses - challenger.losses
         gain, excess = float(np.sum(gains)), self.excess(simpler)
         score = gain / (float(np.std(gains)) * math.sqrt(np.size(gains)) or math.inf)
-        matters = gain > self._needed(simpler, margin)
+        matters = gain > max(margin.of_excess * excess, margin.of_signal * self.signal)
         return Comparison(matters and score > limits.SIGNIFICANT, gain / excess, score)
 
-    def can_be_beaten(self, trial: Trial, margin: Margin = RICHER) -> bool:
-        return self.excess(trial) > self._needed(trial, margin)
-
-    def _needed(self, trial: Trial, margin: Margin) -> float:
-        return float(np.multiply(margin, (self.excess(trial), self.signal, trial.noise)).max())
+    def can_be_beaten(self, trial: Trial) -> bool:
+        return self.unexplained(trial) > RICHER.of_signal
 
     def each(self, work: Callable[[T], Trial], items: Iterable[T]) -> list[Trial]:
         """Side by side. A trial itself has one thread, so no choice depends on their number."""
@@ -207,9 +196,6 @@ class Trials:
         probe = resampled(trial.state.probe, self.whole_shape)
         return probe[0] if trial.state.flat_probe and len(probe) == 1 else probe
 
-    def frames_of(self, state: State) -> HostArray:
-        return access.to_stored_layout(self.patch, model_frames(state, DEFAULT_MEMORY_BUDGET))
-
     def _model(self, candidate: Candidate) -> MAGPIE:
         return MAGPIE(**{**self.parameters, **candidate.settings})
 
@@ -219,11 +205,11 @@ class Trials:
         bold = alpha if self.is_noisy else min(alpha, 1)
         alphas = [bold] * (stretches * limits.EPOCHS - 1) + [max(3 * alpha, 1)]
         after = fitted.advanced(self._model(candidate), state, self._seen, alphas)
-        return Trial(candidate) if after is None else self.scored(candidate, after)
-
-    def scored(self, candidate: Candidate, state: State) -> Trial:
-        losses, least = self._losses(self.frames_of(state))
-        return Trial(candidate, state, losses, least) if np.isfinite(least) else Trial(candidate)
+        if after is None:
+            return Trial(candidate)
+        model = access.to_stored_layout(self.patch, model_frames(after, DEFAULT_MEMORY_BUDGET))
+        losses, least = self._losses(model)
+        return Trial(candidate, after, losses, least) if np.isfinite(least) else Trial(candidate)
 
     def _losses(self, model: HostArray) -> tuple[HostArray, float]:
         """Those of the held-out blocks, and what noise alone would give them in all."""

@@ -107,18 +107,17 @@ def _lower_envelope(means: HostArray, variances: HostArray) -> tuple[float, floa
     return float(np.exp(gains[best])), float(np.exp(gains[best]) * crossovers[best])
 
 
-def estimate_noise(sample: Sample, model: HostArray | None = None) -> Noise:
-    """From frames with the beam in the middle. A `model` of them keeps more of the signal out."""
+def estimate_noise(sample: Sample) -> Noise:
+    """From frames with the beam in the middle."""
     _, counts, valid = sample
     step, totals = _step(counts), np.abs(counts).sum(axis=(1, 2))
     ordinary = np.abs(totals - np.median(totals)) <= 0.5 * np.median(totals)
     if ordinary.sum() < 4:
         return Noise(step, 0.0, step)
-    rest = (counts if model is None else counts - model)[ordinary]
     counts, valid = counts[ordinary], valid[ordinary]
     seen = valid.sum(axis=0)
-    mean, static = (np.sum(x * valid, 0, dtype=float) / np.maximum(seen, 1) for x in (counts, rest))
-    changes = np.where(valid, rest - static, 0).astype(np.float32)
+    mean = counts.sum(axis=0, dtype=float) / np.maximum(seen, 1)
+    changes = np.where(valid, counts - mean, 0).astype(np.float32)
     usable = (2 * seen > len(counts)) & ((mean == 0) | changes.any(axis=0))
 
     def filtered(x: HostArray, taps: HostArray) -> HostArray:

@@ -1,54 +1,39 @@
 """The steps from a scan to a judged image, in order. Each returns the job's record, changed."""
 
 from ..job import Step
-from . import (
-    descan,
-    detector,
-    elsewhere,
-    frames,
-    given,
-    grid,
-    handover,
-    missing_physics,
-    models,
-    noise,
-    positions,
-    scale,
-    start,
-    stored_probe,
-    twin,
-    verdict,
-)
+
+# isort: off
+from . import descan, detector, elsewhere, frames, given, grid, handover, models, noise, positions
+from . import richer, scale, start, stored_probe, twin, verdict
 
 # What the frames show by themselves.
 LOOKING = [
     Step("given", given.follow_options, on_every_rank=True),
-    Step("noise", noise.from_frames),
+    Step("noise", noise.measure),
     Step("detector", detector.mask_pixels, skipped_by="detector"),
     Step("frames", frames.leave_out_unlike, skipped_by="frames", on_every_rank=True),
     Step("descan", descan.hold_beam),
     Step("stored_probe", stored_probe.mend, skipped_by="probe"),
 ]
-# What short fits on a patch show of the geometry,
+# What short fits on a patch show.
 CALIBRATING = [
     Step("start", start.choose),
-    Step("residual_noise", noise.from_residuals, needs_trial=True),
     Step("scale", scale.choose, skipped_by="geometry", needs_trial=True),
     Step("positions", positions.choose, needs_trial=True),
     Step("gains", models.gains, needs_trial=True),
     Step("background", models.background, needs_trial=True),
     Step("loss", models.loss, needs_trial=True),
     Step("constraint", models.constraint, needs_trial=True),
-    Step("modes", models.modes, needs_trial=True),
     Step("twin", twin.choose, skipped_by="geometry", needs_trial=True),
 ]
-# and of the rest. The whole scan is fitted after each step that makes a fit due.
+# What the whole scan shows. It is fitted after each step that makes a fit due.
 FITTING = [
-    Step("missing_physics", missing_physics.look, needs_trial=True),
     Step("handover", handover.start_fit, on_every_rank=True),
     Step("elsewhere", elsewhere.choose, on_every_rank=True),
     Step("unexplained", frames.leave_out_unexplained, skipped_by="frames", on_every_rank=True),
     Step("twin_again", twin.check, skipped_by="geometry", on_every_rank=True),
+    Step("richer", richer.look, on_every_rank=True),
+    Step("richer_again", richer.look, on_every_rank=True),
     Step("grid", grid.move_to_probe, skipped_by="grid", on_every_rank=True),
 ]
 VERDICT = Step("verdict", verdict.judge, on_every_rank=True)

@@ -1,71 +1,45 @@
-"""What only the fit of the whole scan shows, such as positions that are wrong near its edge.
+"""Gains and positions that are wrong only away from the middle, where the trials did not look.
 
-Each frame says how much a step of its own gain or position would gain it. A new patch is laid where
-that is most, and the comparison decides there.
+Each frame of the whole fit says what a step of its own gain or position would gain it. A new patch
+is laid where that is most, and the comparison decides there.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import HostArray, to_host
 from ...engines import Outcome
-from ...estimators import fitted
 from ...record import Record
 from ...report import Finding
 from ...solvers.beam import nearby
 from .. import limits
-from ..evidence import residual_figures
 from ..job import Job
-from ..trials import RICHER, SLOWER, Candidate, Trials
-from .models import about, may_add_modes
+from ..trials import SLOWER
+from .models import about
 from .positions import promise_of_positions
 
 
-def _suspects(job: Job, outcome: Outcome) -> Iterator[tuple[str, int, HostArray | None]]:
-    """A parameter, the value to try, and where."""
-    scan = job.scan
+def _needs(job: Job, outcome: Outcome, signal: float) -> list[Finding]:
+    positions, found = job.scan.positions, []
     promises = {
         "refine_gains": outcome.gain_pull**2 / (outcome.gain_curvature + 1e-300),
         "refine_positions": promise_of_positions(outcome),
     }
     for name, promise in promises.items():
-        if (
-            job.may_choose(name)
-            and not job.parameters.get(name)
-            and len(scan) > limits.PATCH_FRAMES[0]
-        ):
-            everywhere = np.ones(len(scan), bool)
-            near, misfit = (
-                nearby(x, scan.positions, everywhere).sum(axis=1)
-                for x in (promise, outcome.misfits)
-            )
-            if near.max() > limits.WORTH * misfit[near.argmax()]:
-                yield name, True, scan.positions[near.argmax()]
-    state = fitted.state_of(job.model)
-    if may_add_modes(job) and len(state.probe) < limits.MODES and len(scan) >= limits.MIN_FRAMES:
-        figures = residual_figures(state, scan, outcome.misfits, job.statistics.totals)
-        if figures["unexplained"] > limits.SOUND / 2:  # they are worth their time after all
-            yield "n_probe_modes", limits.MODES, None
-
-
-def _need(job: Job, outcome: Outcome) -> tuple[dict[str, int], list[Finding]]:
-    settings: dict[str, int] = {}
-    findings = []
-    for name, value, middle in _suspects(job, outcome):
-        trials = Trials(job.scan, job.parameters, middle)
-        start = trials.start(
-            Candidate(to_host(job.model.probe_), "stored", settings={**settings}), 2
-        )
-        margin = RICHER if value is True else SLOWER._replace(of_noise=0)
-        plain, rich = trials.duel(start, {}, {name: value})
-        if (verdict := trials.compare(plain, rich, margin)).wins:
-            settings[name] = value
-            findings.append(about(name, verdict))
-    return settings, findings
+        near = nearby(promise, positions, np.ones(len(positions), bool)).mean(axis=1)
+        # One step shows only a part of the gain, since the object has bent to the fault.
+        is_promising = limits.EPOCHS * near.max() > limits.DEAR * signal
+        if is_promising and job.may_choose(name) and not job.parameters.get(name):
+            trials, start = job.retrial(positions[near.argmax()])
+            plain, rich = trials.duel(start, {}, {name: True})
+            if (verdict := trials.compare(plain, rich, SLOWER)).wins:
+                found.append(about(name, verdict))
+    return found
 
 
 def choose(job: Job) -> Record:
-    outcome = job.measured()
-    settings, findings = job.once(lambda: _need(job, outcome))
-    return job.refit(settings, *findings) if settings else job.record
+    if len(job.scan) <= limits.PATCH_FRAMES[0]:
+        return job.record
+    outcome, figures = job.measured()
+    # In noise, every frame would gain a little by fitting it.
+    signal = figures["mean_frame_misfit"] * job.statistics.totals.mean()
+    found = job.once(lambda: _needs(job, outcome, signal))
+    return job.refit({finding.code: True for finding in found}, *found) if found else job.record

@@ -73,7 +73,7 @@ def leave_out_unlike(job: Job) -> Record:
 def leave_out_unexplained(job: Job) -> Record:
     """Those whose misfit stands far above their neighbours', and above the mean frame's."""
     scan, totals = job.scan, job.statistics.totals
-    relative = job.measured().misfits / np.maximum(totals, np.median(totals[totals > 0]))
+    relative = job.measured()[0].misfits / np.maximum(totals, np.median(totals[totals > 0]))
     found = _stand_apart(relative / 2, scan.positions, totals > 0)
     if found.any():
         found &= relative > 1.5 * job.once(lambda: signal_and_noise(scan, any_gain=True)[0])

@@ -10,7 +10,7 @@ from ..job import Job
 
 
 def move_to_probe(job: Job) -> Record:
-    model, state = job.model, fitted.state_of(job.model)
+    model, state = job.model, job.state
     if not model.refine_probe or state.canvas != access.canvas(job.scan):
         return job.record  # the probe is fixed, or another process has the whole image
     clean = without_grid(

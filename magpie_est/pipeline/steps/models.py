@@ -11,7 +11,7 @@ from ...scan.noise import signal_and_noise
 from ...solvers.beam import local_median
 from .. import limits
 from ..job import Job
-from ..trials import FREE, RICHER, SLOWER, Comparison, Margin
+from ..trials import FREE, RICHER, Comparison, Margin
 
 SENTENCES = {
     "refine_gains": "Fitted a gain to each frame, since the beam's strength varies.",
@@ -19,7 +19,6 @@ SENTENCES = {
     "refine_positions": "Refined the positions.",
     "noise_model": "Used Poisson's likelihood, since the counts are low.",
     "object_constraint": "Held the magnitude at 1, since the frames show no absorption.",
-    "n_probe_modes": f"Fitted {limits.MODES} probe modes: one explained too little.",
 }
 
 
@@ -84,15 +83,3 @@ def constraint(job: Job) -> Record:
     if np.var(passed / passed.mean()) > limits.WORTH * max(featureless - noise, limits.FEW * noise):
         return job.record
     return _choose(job, "object_constraint", "phase", None, FREE)
-
-
-def may_add_modes(job: Job) -> bool:
-    is_free = job.parameters["refine_probe"] and "probe" not in job.record.skip
-    return is_free and job.may_choose("n_probe_modes")
-
-
-def modes(job: Job) -> Record:
-    is_open = may_add_modes(job) and len(job.trial_state.probe) < limits.MODES
-    if not (is_open and job.trials.can_be_beaten(job.trial, SLOWER)):
-        return job.record
-    return _choose(job, "n_probe_modes", None, limits.MODES, SLOWER)

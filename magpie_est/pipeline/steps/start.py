@@ -86,7 +86,8 @@ def about_guess(job: Job, origin: str, defocus: float) -> Finding:
 
 
 def choose(job: Job) -> Record:
-    if len(scan := job.scan) - scan.set_aside.sum() < limits.MIN_FRAMES:
+    scan = job.scan
+    if not job.has_trials:
         probe = job.record.probe
         return replace(job.record, probe=from_mean_frame(scan) if probe is None else probe)
     trials, best = job.trials, None

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from ...arrays import HostArray, to_host
-from ...estimators import fitted
 from ...probes import other_defocus
 from ...record import Record
 from ...report import Finding, correction
@@ -72,7 +71,7 @@ def check(job: Job) -> Record:
     """At a low dose, only the whole image may show the sign."""
     if not any("skewness" in finding.figures for finding in job.record.findings):
         return job.record
-    skewness = job.once(lambda: _skewness(fitted.state_of(job.model)))
+    skewness = job.once(lambda: _skewness(job.state))
     if abs(skewness) > limits.SKEWED:
         job.record = _by_phase(job, skewness, to_host(job.model.probe_))
     return job.refit({}) if skewness < -limits.SKEWED else job.record

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-from ...arrays import HostArray
-from ...estimators import fitted
 from ...record import Record
 from ...report import EVIDENCE, Finding, doubt
 from ...scan import access
@@ -14,16 +12,23 @@ GEOMETRY = (
     "Check the positions and their unit, the pixel size, and near or far field. "
     "Then try refine_positions or n_probe_modes."
 )
-CODES = ("misfit", "halves", "unexplained", "static_misfit", "poor_frames", "overlap", "unresolved")
+CODES: tuple[str, ...] = ("misfit", "halves", "unexplained", "modes_fall_short", "static_misfit")
+CODES += ("poor_frames", "overlap", "unresolved")
 
 
-def _objections(figures: dict[str, float], *, near_field: bool) -> Iterator[Finding]:
+def _objections(job: Job, figures: dict[str, float]) -> Iterator[Finding]:
+    near_field = access.is_near_field(job.loaded)
     unexplained, fine = figures["unexplained"], figures["half_scan_error"]
     # Where half as much is unexplained, it must not also reach into the image.
     shows = fine > limits.HALVES_DIFFER / 2 and not near_field
     is_noisy = figures["shot_noise"] > limits.NOISY * figures["mean_frame_misfit"]
     if unexplained > limits.SOUND / (1 + shows) and not is_noisy:
         yield doubt("unexplained", "", GEOMETRY, fails=unexplained > limits.LOST)
+    # Modes take up a part of any misfit, so they clear an image only by explaining most of it.
+    before = [x.figures["unexplained"] for x in job.record.findings if x.code == "n_probe_modes"]
+    if before and limits.SOUND / 2 < before[0] < unexplained / (1 - limits.MORE_PHYSICS):
+        advice = "Check the detector's linearity, and look for vibration. Then try more modes."
+        yield doubt("modes_fall_short", "Probe modes explain only a part of the misfit.", advice)
     if figures["static_share"] > limits.STATIC and unexplained > limits.EXPLAINED:
         sentence = f"{figures['static_share']:.0%} of the misfit is the same in every frame."
         advice = "Check the detector's mask, dark frame and flat field, and refine the probe."
@@ -45,23 +50,15 @@ def _objections(figures: dict[str, float], *, near_field: bool) -> Iterator[Find
         yield doubt("unresolved", sentence, advice)
 
 
-def _findings(job: Job, misfits: HostArray, totals: HostArray) -> list[Finding]:
-    scan, state = job.scan, fitted.state_of(job.model)
-    rest = evidence.residual_figures(state, scan, misfits, totals)
-    halves = evidence.half_scan_figures(job.model, scan)
+def judge(job: Job) -> Record:
+    rest, record = job.measured()[1], job.record.without(*CODES)
+    halves = job.once(lambda: evidence.half_scan_figures(job.model, job.scan))
     about_rest = (
         f"The model leaves {min(rest['unexplained'], 1):.0%} of the signal unexplained "
         f"(misfit {rest['misfit']:.3g}, noise {rest['shot_noise']:.3g})."
     )
     error = halves["half_scan_error"]
     about_halves = f"Images from two halves of the data differ by {error:.0%} of the contrast."
-    return [
-        Finding("misfit", EVIDENCE, about_rest, rest),
-        Finding("halves", EVIDENCE, about_halves, halves),
-        *_objections(rest | halves, near_field=access.is_near_field(scan)),
-    ]
-
-
-def judge(job: Job) -> Record:
-    misfits, totals = job.measured().misfits, job.statistics.totals
-    return job.once(lambda: job.record.without(*CODES).noting(*_findings(job, misfits, totals)))
+    evident = [Finding("misfit", EVIDENCE, about_rest, rest)]
+    evident.append(Finding("halves", EVIDENCE, about_halves, halves))
+    return record.noting(*evident, *_objections(job, rest | halves))
