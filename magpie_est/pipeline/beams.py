@@ -19,7 +19,11 @@ def measured_radius(patch: Scan) -> float:
     noise = np.median(power[lags >= min(power.shape) / 2])
     order = np.argsort(lags, axis=None)
     held = np.cumsum((power - noise).ravel()[order])
-    return max(float(lags.ravel()[order][np.argmax(held >= limits.BEAM_HOLDS * held[-1])]) / 1.5, 1)
+    return max(
+        float(lags.ravel()[order][np.argmax(held >= limits.BEAM_HOLDS[0] * held[-1])])
+        / limits.BEAM_HOLDS[1],
+        1,
+    )
 
 
 def plain_beams(patch: Scan) -> list[Probe]:

@@ -51,7 +51,7 @@ def without_grid(state: State, *, regular: float, strong: float, least: float) -
     image = to_host(state.image[low[0] : high[0], low[1] : high[1]]).astype(complex)
     smooth = ndimage.gaussian_filter(image, period / 2)
     power = np.abs(smooth) ** 2
-    detail = (image - smooth) * smooth.conj() / np.maximum(power, power.mean() / 4)
+    detail = (image - smooth) * smooth.conj() / (power + 0.1 * power.mean())
     taper = np.outer(*map(np.hanning, image.shape))
 
     orders = np.indices((2 * int(period) + 1,) * 2).reshape(2, -1).T - int(period)

@@ -7,11 +7,11 @@ import numpy as np
 from ...arrays import HostArray
 from ...engines import Outcome, SweepRule
 from ...record import Record
-from ...scan.maps import IDENTITY, affine_part, is_near, pitch_of
+from ...scan.maps import IDENTITY, affine_part, is_near, pitch_of, rotation
 from .. import limits
 from ..job import Job
 from ..mapping import snapped
-from ..trials import Trial
+from ..trials import FREE, Trial
 from .models import about
 
 HELD, LOOSE = {"refine_positions": False}, {"refine_positions": True}
@@ -25,11 +25,14 @@ def promise_of_positions(outcome: Outcome) -> HostArray:
     return scale * np.sum(outcome.position_pull**2 / (curvature + 1e-300), axis=1)
 
 
-def _straightened(job: Job, loose: Trial) -> tuple[Trial, Trial] | None:
-    """The fit at the linear map that its positions have followed, held there and still loose."""
-    if (state := loose.state) is None:
+def _straightened(job: Job, loose: Trial, *, only_turn: bool) -> tuple[Trial, Trial] | None:
+    """The fit at the linear map that its positions have followed: held there, and as it is."""
+    # Positions creep, so it takes a longer fit to see where they go.
+    if (state := job.trials.varied(loose, LOOSE).state) is None:
         return None
     change = affine_part(*(x * job.trials.growth for x in (state.given_positions, state.positions)))
+    if only_turn:
+        change = rotation((change[1, 0] - change[0, 1]) / 2)
     if is_near(change, IDENTITY, limits.SNAP / 4):
         return None
     linear = snapped(loose.candidate.linear @ change, pitch_of(job.loaded))
@@ -38,7 +41,7 @@ def _straightened(job: Job, loose: Trial) -> tuple[Trial, Trial] | None:
     candidate = replace(loose.candidate, linear=linear)
     state = replace(state, given_positions=straight)
     held = job.trials.varied(Trial(candidate, replace(state, positions=straight)), HELD)
-    return held, job.trials.varied(Trial(candidate, state), LOOSE)
+    return held, Trial(candidate, state)
 
 
 def choose(job: Job) -> Record:
@@ -46,16 +49,26 @@ def choose(job: Job) -> Record:
     moves, may_refine = "geometry" not in job.record.skip, job.may_choose("refine_positions")
     if not (trials.can_be_beaten(best) and (moves or may_refine)):
         return job.record
+    # A turn that has been fitted already costs nothing more to improve.
+    is_turned = np.abs(best.candidate.linear).min() > 0
     # One step shows a part of the gain, since the object has bent to the wrong positions.
     promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
-    if promise * limits.HELD_OUT < limits.WORTH * trials.excess(best) / limits.EPOCHS:
+    if (
+        limits.EPOCHS * promise * limits.HELD_OUT < limits.WORTH * trials.excess(best)
+        and not is_turned
+    ):
         return job.record
     held, loose = trials.duel(best, HELD, LOOSE)
-    if not (verdict := trials.compare(held, loose)).wins:
-        return job.record
-    # Positions creep, so it takes a longer fit to see where they go.
-    if moves and (pair := _straightened(job, trials.varied(loose, LOOSE))):
-        held, loose = pair
+    verdict = trials.compare(held, loose)
+    if (
+        moves
+        and (verdict.wins or is_turned)
+        and (pair := _straightened(job, loose, only_turn=not verdict.wins))
+    ):
+        if not verdict.wins:
+            is_better = trials.compare(trials.varied(held, HELD), pair[0], FREE).wins
+            return job.adopt(pair[0]) if is_better else job.record
+        held, loose = pair[0], trials.varied(pair[1], LOOSE)
         verdict = trials.compare(held, loose)
     if verdict.wins and may_refine:
         return job.adopt(replace(loose, since=None), about("refine_positions", verdict))

@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 
+from ...arrays import HostArray
 from ...engines import SweepRule
 from ...probes import defocus_of, with_defocus
 from ...record import Record
@@ -16,7 +17,7 @@ from ...scan import access
 from .. import limits
 from ..job import Job
 from ..patch import resampled
-from ..trials import Trial
+from ..trials import FREE, Trial
 
 
 def choose(job: Job) -> Record:
@@ -30,12 +31,16 @@ def choose(job: Job) -> Record:
     pulls = trials.outcome(best, SweepRule(refine_positions=True)).position_pull
     factor = limits.SCALE_STEP ** np.sign(np.vdot(state.positions - state.positions.mean(0), pulls))
 
+    def refitted(trial: Trial, probe: HostArray, scale: float) -> Trial:
+        """For as long as the best was."""
+        suited = with_defocus(probe, (scale - 1) * defocus)
+        return trials.start(
+            replace(trial.candidate, probe=suited, linear=scale * trial.candidate.linear), 3
+        )
+
     @cache
     def at(steps: float) -> Trial:
-        """Fitted for as long as the best was."""
-        suited = with_defocus(probe, (factor**steps - 1) * defocus)
-        scaled = replace(candidate, probe=suited, linear=factor**steps * candidate.linear)
-        return trials.start(scaled, 3) if steps else best
+        return refitted(best, probe, factor**steps) if steps else best
 
     steps = 0
     while steps < limits.MOST_SCALE_STEPS and at(steps + 1).loss < at(steps).loss:
@@ -46,6 +51,11 @@ def choose(job: Job) -> Record:
     # A short fit finds the place, but only a longer one shows how much is gained there.
     lowest = steps + float(np.clip(0.5 * (before - after) / bend, -1, 1))
     given, scaled = trials.each(lambda x: trials.varied(at(x), {}), (0, lowest))
-    if not trials.compare(given, scaled).wins:
+    if scaled.state is None or not trials.compare(given, scaled).wins:
         return job.record
-    return job.adopt(replace(scaled, candidate=replace(scaled.candidate, probe=candidate.probe)))
+    # It may only have found the better probe, so the positions as given get that probe too.
+    found, defocus = scaled.state.probe, defocus * factor**lowest
+    given, again = trials.each(lambda x: refitted(scaled, found, x), (factor**-lowest, 1))
+    if not trials.compare(given, again, FREE).wins:
+        return job.adopt(replace(given, candidate=candidate))
+    return job.adopt(replace(again, candidate=replace(candidate, linear=scaled.candidate.linear)))

@@ -19,7 +19,7 @@ from .. import beams, limits
 from ..job import Job
 from ..patch import resampled
 from ..pupil import Beats
-from ..trials import Candidate
+from ..trials import Candidate, Trial
 from .models import tolerant
 
 log = logging.getLogger("magpie_est")
@@ -27,10 +27,15 @@ REVERSED = "Reversed the stored probe's defocus, trusting the positions' directi
 Circle = tuple[float, list[Candidate]]  # what must be unexplained for them to be tried
 
 
+def _may_guess(job: Job) -> bool:
+    is_free = job.record.probe is None or "probe" not in job.record.skip
+    return is_free and job.parameters["refine_probe"]
+
+
 def _circles(job: Job) -> Iterator[Circle]:
     scan, patch, stored, skip = job.scan, job.trials.patch, job.record.probe, job.record.skip
     far, moves, pitch = not access.is_near_field(scan), "geometry" not in skip, pitch_of(scan)
-    may_guess = job.parameters["refine_probe"] and (stored is None or "probe" not in skip)
+    may_guess = _may_guess(job)
     settings = tolerant(job)
 
     def at(linear: HostArray, probes: list[beams.Probe]) -> list[Candidate]:
@@ -74,6 +79,17 @@ def _circles(job: Job) -> Iterator[Circle]:
         yield limits.LOST, [candidate for some in rivals for candidate in some]
 
 
+def _patiently(job: Job, best: Trial) -> Trial:
+    """The plainest fit from the plainest start, for much longer."""
+    probe = beams.plain_beams(job.trials.patch)[-1]
+    plain = job.trials.start(
+        Candidate(*probe, IDENTITY, {"init": None, "levels": 0}), limits.PATIENCE
+    )
+    rival = job.trials.varied(Trial(Candidate(*probe, IDENTITY, tolerant(job)), plain.state), {})
+    best = job.trials.varied(best, {}, limits.PATIENCE // 2)
+    return rival if job.trials.compare(best, rival).wins else best
+
+
 def about_guess(job: Job, origin: str, defocus: float) -> Finding:
     """`defocus` is the wavelength times the distance, in square pixels."""
     size, geometry = f"{defocus:.3g} square pixels", job.loaded.geometry
@@ -98,6 +114,8 @@ def choose(job: Job) -> Record:
             if trials.unexplained(best) < (limits.SOUND if is_stored else limits.EXPLAINED):
                 break
     assert best is not None
+    if trials.unexplained(best) > limits.SOUND and _may_guess(job) and not trials.is_noisy:
+        best = _patiently(job, best)
     if (origin := best.candidate.origin) == "stored":
         return job.adopt(best)
     probe = resampled(best.candidate.probe, scan.frame_shape)
