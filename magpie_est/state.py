@@ -66,6 +66,10 @@ class State:
     judged_for: str | None = _declare(Kind.VALUE, memory=True)  # the settings that chose it
     phases: Array | None = _declare(Kind.FRAME_WAVES, "N modes h w", memory=True)  # to recycle
 
+    # The beam's centre and radius, by which the coarsest level has its knots.
+    coarsest_beam: list[float] = _declare(Kind.NUMBERS)
+    coarsest_sizes: list[float] = _declare(Kind.NUMBERS, memory=True)  # of its corrections
+
     # A refined probe is held to this power and this centre.
     probe_power: float | None = _declare(Kind.VALUE)
     probe_centre: HostArray | None = _declare(Kind.HOST, "2")
@@ -74,6 +78,12 @@ class State:
     previous: Array | None = _declare(Kind.IMAGE, "slices H W", memory=True)
     previous_probe: Array | None = _declare(Kind.WAVE, "modes h w", memory=True)
     momentum_age: int = _declare(Kind.VALUE, default=0, memory=True)
+
+    # While a scheduled step is bold: the model to go back to, and the misfit of the epoch after it.
+    best_object: Array | None = _declare(Kind.IMAGE, "slices H W", memory=True)
+    best_probe: Array | None = _declare(Kind.WAVE, "modes h w", memory=True)
+    best_misfit: float = _declare(Kind.VALUE, default=0.0, memory=True)
+    fair_misfit: float | None = _declare(Kind.VALUE)  # above it, a fit is far from its noise floor
 
     # Progress: each epoch's own misfit, and the exact criterion over a sweep's estimate of it.
     misfits: list[float] = _declare(Kind.NUMBERS, memory=True)

@@ -107,6 +107,7 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "magnitude 1, or at most 1 (default: on evidence)",
     },
     "coarse_correction": {"choices": ("auto", "paper", "gated"), "help": "(default: auto)"},
+    "whole_object": {**SWITCH, "help": "a coarsest level over the whole object (default: yes)"},
     "max_iter": {"type": int, "metavar": "N", "help": "the most epochs in all (default: 500)"},
     "tol": {**PAIR, "metavar": "T", "help": "0 runs every epoch (default: auto)"},
     "batch_size": {"type": int, "metavar": "N", "help": "overlapping minibatches, for a GPU"},

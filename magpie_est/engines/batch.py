@@ -44,6 +44,7 @@ class Optics(NamedTuple):
     basis: Array  # the probe's modes, then its variations
     transfers: tuple[Array | None, ...]  # after each slice
     background: Array | None = None
+    slopes: Array | None = None
 
 
 class Update(NamedTuple):
@@ -106,8 +107,8 @@ def visit_batch(
     wave, ramps, slices = go_forward(canvases.object, optics, frames)
 
     # Compare with the detector.
-    detector = Detector(frames.gains, optics.background, options.poisson)
-    wave, misfit, phases, signal, model, factor = project(
+    detector = Detector(frames.gains, optics.background, options.poisson, optics.slopes)
+    wave, misfit, phases, signal, model, factor, moments = project(
         wave, frames.amplitudes, frames.phases, detector
     )
     nothing = zeros(misfit.shape, misfit)
@@ -148,7 +149,8 @@ def visit_batch(
             basis = optics.basis if ramps is None else fft2(optics.basis) / size
             pull, weight_columns = variation.share_out(pull, basis, frames.weights)
         sums = ProbeSums(pull if ramps is None else ifft2(pull), xp.sum(passed, axis=0))
-    columns = [misfit, gradient, *position_columns, *gain_columns, *weight_columns]
+    columns = [misfit, gradient, *position_columns, *gain_columns, *(moments or [nothing] * 6)]
+    columns += weight_columns
     return canvases, Findings(xp.stack(columns, axis=1), phases, sums, background)
 
 

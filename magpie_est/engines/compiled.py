@@ -137,9 +137,8 @@ class CompiledEngine(Engine):
             descent=_or_empty(task.descent, 3, layout.complex),
             inverse_best=_or_empty(task.gate and task.gate.inverse_best, 2, layout.real),
         )
-        detector = Detector(
-            1 / self.gain, _or_empty(task.gains, 1, float), background, rule.poisson
-        )
+        gains, slopes = _or_empty(task.gains, 1, float), layout.slopes[: 2 * rule.moments]
+        detector = Detector(1 / self.gain, gains, background, rule.poisson, slopes)
         deep_alpha = 0.0 if rule.regularization else float(rule.alpha)
         update = Update(float(rule.step), deep_alpha, bool(rule.probe_step), rule.refine_positions)
         self._shared = layout.grid, beam, sample, detector, self._hierarchy, update

@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     position_curvature: HostArray
     gain_pull: HostArray
     gain_curvature: HostArray
+    moments: HostArray
     weight_pulls: HostArray
     background_terms: HostArray | None
     descent: Array | None  # the negative gradient
@@ -62,6 +63,7 @@ class SweepRule:
     probe_step: float = 0.0
     refine_positions: bool = False
     refine_background: bool = False
+    moments: bool = False
 
     def levels(self, probe: Array) -> list[Level]:
         light = intensity(probe)
@@ -186,6 +188,7 @@ class Engine(ABC):
             table[:, columns.POSITION_CURVATURE : columns.POSITION_CURVATURE + 2],
             table[:, columns.GAIN_PULL],
             table[:, columns.GAIN_CURVATURE],
+            table[:, columns.MOMENTS : columns.WEIGHT_PULLS],
             weights[:, ::2] + 1j * weights[:, 1::2],
             None if background_terms is None else work.sum(background_terms),
             task.descent,

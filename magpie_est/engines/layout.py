@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import HostArray, Shape
 from ..multigrid import max_levels
+from ..physics.moments import slopes_along
 from ..physics.propagation import Propagator
 from .kernels.fft import make_axis
 from .kernels.fields import Field, count_lanes
@@ -43,6 +44,9 @@ class Layout:
         self.places = np.zeros((2, max(window)), np.int64)
         for places, axis in zip(self.places, self._axes, strict=True):
             places[axis.frequencies] = np.arange(len(axis.frequencies))
+        self.slopes = np.zeros(self.places.shape, self.real)
+        for slopes, axis in zip(self.slopes, self._axes, strict=True):
+            slopes[: len(axis.frequencies)] = slopes_along(len(axis.frequencies))[axis.frequencies]
         # The detector's pixels, as the comparison meets them.
         self._detector = np.arange(height * width).reshape(window)
         if far_field:

@@ -10,6 +10,7 @@ from array_api_compat import is_jax_array
 
 from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype, to_host, zeros
 from ..multigrid import Level
+from ..physics.moments import slopes
 from ..physics.probe_refinement import ProbeSums, step_probe
 from ..physics.projection import Detector, expected_counts, intensity
 from ..physics.propagation import propagators
@@ -150,6 +151,10 @@ class PortableEngine(Engine):
             refine_background=rule.refine_background,
         )
         self._optics = _optics(state)
+        if rule.moments:
+            self._optics = self._optics._replace(
+                slopes=move(slopes(self.window), like, real_dtype(like))
+            )
         self._frames = _all_frames(like, task.placement, task.weights, task.gains)
         if task.gate is not self._gates[0]:
             self._gates = task.gate, task.gate and Gate(*(move(x, like) for x in task.gate))

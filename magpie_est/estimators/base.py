@@ -28,7 +28,7 @@ from ..engines.devices import running_on
 from ..engines.portable import model_frames
 from ..record import Record
 from ..scan import Scan, access
-from ..solvers import loop
+from ..solvers import loop, schedule
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
 from ..state import State
@@ -206,10 +206,15 @@ class Retriever(BaseEstimator, ABC):
         state, work = solver.state, solver.engine.work
         history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
         stopped = False
-        with _progress_bar(max(n_epochs, 0), shown=bool(self.verbose) and work.is_first) as bar:
+        last, shown = state.epoch + n_epochs, bool(self.verbose) and work.is_first
+        # `max_iter` is only a bound, so it would promise a time that is far too long.
+        with _progress_bar(max(n_epochs, 0) if self.tol == 0 else None, shown=shown) as bar:
             for _ in range(n_epochs):
                 converged = loop.run_epoch(solver, self.tol, history)
                 bar.set_postfix_str(f"misfit {history['misfit'][-1]:.4g}", refresh=False)
+                if solver.follows_schedule and self.tol == "auto":
+                    left = 0 if converged else schedule.epochs_left(state)
+                    bar.total = bar.n + 1 + min(left, last - state.epoch)
                 bar.update()
                 if self.callback is not None:
                     self._publish(state.copy(), history, converged, work)
@@ -269,7 +274,7 @@ class Retriever(BaseEstimator, ABC):
             return engine.evaluate(state).measures
 
 
-def _progress_bar(total: int, *, shown: bool) -> Any:
+def _progress_bar(total: int | None, *, shown: bool) -> Any:
     # A log file keeps every redrawing.
     is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
     pace = SECONDS_BETWEEN_LOG_LINES if is_log else 0.1

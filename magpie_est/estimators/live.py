@@ -96,6 +96,8 @@ def _check(model: Any, scan: Any) -> None:
         raise ValueError(
             "partial_fit cannot keep a phase for every frame. Set recycle_phase=False."
         )
+    if model.whole_object:
+        raise ValueError("partial_fit sees a part of the scan at a time. Set whole_object=False.")
     if model.refine_positions:
         raise ValueError(
             "partial_fit cannot refine positions at the growing edge of a scan. "

@@ -64,6 +64,12 @@ PARAMETERS = {
         lambda x: _number(x) and x > 0,
         "As rPIE's `alpha`, applied to the total light in each smoothing step.",
     ),
+    "whole_object": Parameter(
+        "bool",
+        _flag,
+        "Add a coarsest level that spans the object, so that a large scan needs no more epochs "
+        "than a small one. It is not the paper's, and does nothing in the near field.",
+    ),
     "regularization": Parameter(
         "array of shape (h, w), callable or None",
         _checked_with_the_data,

@@ -71,6 +71,7 @@ class RPIE(Retriever):
     noise_model: str = "amplitude"
     object_constraint: str | None = None
     batch_size: int | None = None
+    whole_object: bool = False
 
     def partial_fit(self, data: Scan, y: Any = None) -> Self:
         """Add the frames that have arrived since the last call, and bring the image up to date.
@@ -143,7 +144,7 @@ class RPIE(Retriever):
         if self.alpha != "auto":
             state.alpha = float(self.alpha)
         elif state.alpha is None:
-            state.alpha = work.once(lambda: schedule.first_alpha(state, work.own))
+            state.alpha, state.fair_misfit = work.once(lambda: schedule.begin(state, work.own))
         return state
 
     def _own_regularization(self, state: State) -> Callable[[Array], Array] | None:
@@ -166,6 +167,7 @@ class RPIE(Retriever):
             probe_step=float(self.refine_probe),
             refine_positions=bool(self.refine_positions),
             refine_background=bool(self.refine_background),
+            moments=bool(self.whole_object) and not (state.geometry and state.geometry.near_field),
         )
 
     def _solver(self, engine: Engine, state: State) -> Sweeps:

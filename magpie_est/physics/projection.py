@@ -10,7 +10,7 @@ from typing import NamedTuple
 import array_api_extra as xpx
 
 from ..arrays import Array, abs2, namespace, real_dtype, tiny, zeros
-from . import gains, poisson
+from . import gains, moments, poisson
 
 MASKED = -1e-30
 
@@ -44,6 +44,7 @@ class Detector(NamedTuple):
     gains: Array | None = None  # (frames,)
     background: Array | None = None  # (h, w)
     poisson: bool = False
+    slopes: Array | None = None  # (2, h, w), for the moments
 
 
 class Projection(NamedTuple):
@@ -53,6 +54,7 @@ class Projection(NamedTuple):
     signal: Array  # the wave's intensity, times the gain
     model: Array  # plus the background
     factor: Array  # the correction over the wave, before a gain weighs it
+    moments: list[Array]  # as `moments.smooth_errors` takes them
 
 
 def project(
@@ -76,12 +78,15 @@ def project(
     magnitude = xp.maximum(xp.sqrt(model), floor)
     excess = xp.abs(amplitude) - magnitude
     excess = xp.where(xp.maximum(amplitude, excess) < 0, 0.0, excess)  # a lower bound that is met
-    factor = excess / magnitude
+    factor, sums = excess / magnitude, []
+    if detector.slopes is not None:
+        for counts in (signal, excess * (excess + 2 * magnitude)):
+            sums += moments.moments(counts, detector.slopes)
     if detector.poisson:
         factor = poisson.reweigh(factor)
     weighted = factor if detector.gains is None else factor * gains.weight(detector.gains)
     wave *= weighted[:, None, ...]
-    return Projection(wave, squared_norms(excess), phase, signal, model, factor)
+    return Projection(wave, squared_norms(excess), phase, signal, model, factor, sums)
 
 
 def expected_counts(power: Array, detector: Detector) -> tuple[Array, Array]:

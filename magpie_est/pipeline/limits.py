@@ -64,12 +64,7 @@ SCALE_STEP = 1.06  # between the scales that are tried
 MOST_SCALE_STEPS = 8  # a factor of 1.6 either way
 SPREADS = 0.05, 0.1, 0.17  # rms radii of the defocused beams that are tried, over the frame's size
 TURNS = 36  # tried by the direct fit in half a circle
-DIRECT_FIT = (
-    1024,
-    20,
-    512,
-    40,
-)  # frames, bins across the beam, frequencies that vote, and fitted ones
+DIRECT_FIT = 1024, 20, 512, 40  # frames, bins across the beam, voting and fitted frequencies
 BLURS = 0.6, 2.5  # pixels, at which fine and coarse detail are compared
 LARGEST_AREA = 512  # pixels across, of the image that is looked at
 MAX_THREADS = 8  # more wait for each other

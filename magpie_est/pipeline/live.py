@@ -37,6 +37,7 @@ class Preview:
         job.take(LOOKING + CALIBRATING[:1] * (job.loaded.probe is None))
         self._record, self._probe = job.record, job.scan.probe
         own: dict[str, Any] = {"momentum": 0.0, "verbose": 0, "refine_positions": False}
+        own["whole_object"] = False
         self.model, self._most = MAGPIE(**(job.given | own)), limits.PATCH_FRAMES[1] // 2
 
     def add(self, scan: Scan, new: HostArray) -> None:

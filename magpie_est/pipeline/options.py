@@ -24,6 +24,7 @@ DEFAULTS: dict[str, Any] = {
     "init": "auto",
     "refine_probe": True,
     "momentum": 0.8,
+    "whole_object": True,
     "random_state": 0,
 }
 

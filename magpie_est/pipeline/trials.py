@@ -26,6 +26,7 @@ T = TypeVar("T")
 # A trial has its own schedule, and runs on the host in one thread.
 TRIAL: dict[str, Any] = {"alpha": "auto", "momentum": 0.7, "coarse_correction": "gated"}
 TRIAL |= {"regularization": None, "recycle_phase": False, "init": "auto", "random_state": 0}
+TRIAL |= {"whole_object": False}
 TRIAL |= {"engine": "auto", "batch_size": None, "n_jobs": None, "callback": None}
 
 

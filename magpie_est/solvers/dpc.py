@@ -1,31 +1,23 @@
 """A start for the object from the frames' centres of mass: differential phase contrast.
 
 A far-field frame's centre of mass, less the probe's own, is the slope of the phase under the beam.
-A spline fitted to the slopes is the coarsest grid of a multigrid over the whole object.
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.interpolate import BSpline
-from scipy.sparse.linalg import spsolve
 
 from ..arrays import Array, HostArray, move, namespace, to_host
 from ..engines import Workload
+from ..physics import moments
 from ..physics.probe_refinement import centroid
 from ..physics.projection import intensity
 from ..scan import Scan, access
 from ..scan.canvas import Canvas, typical_step
 from .beam import local_median, nearby
+from .splines import Splines
 
 MAX_KNOTS = 96  # along an axis
 KNOT_STEPS = 2  # scan steps from one knot to the next
-STIFFNESS = 1e-2
 UNCORRECTED = 0.35  # of absorption's false phase, where the steps are within the beam's radius
-
-
-def _slopes(shape: tuple[int, ...]) -> HostArray:
-    """The slope of the phase that sends light to each pixel of a frame, along each axis."""
-    return 2 * np.pi * np.stack(np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
 
 
 def centres_of_mass(scan: Scan, reference: HostArray) -> HostArray:
@@ -33,50 +25,25 @@ def centres_of_mass(scan: Scan, reference: HostArray) -> HostArray:
 
     Slopes are relative to the model's frame `reference`, seen through the same mask.
     """
-    slopes = _slopes(scan.frame_shape)
-    moments = access.to_stored_layout(scan, np.concatenate([slopes, np.ones_like(slopes[:1])]))
+    slopes = moments.slopes(scan.frame_shape)
+    levers = access.to_stored_layout(scan, np.concatenate([slopes, np.ones_like(slopes[:1])]))
     reference = access.to_stored_layout(scan, reference / reference.sum())
-    moments = moments.reshape(3, -1).T
-    weighted, measured, expected = reference.reshape(-1, 1) * moments, [], []
+    levers = levers.reshape(3, -1).T
+    weighted, measured, expected = reference.reshape(-1, 1) * levers, [], []
     for counts, valid in access.read(scan, np.arange(len(scan))):
         xp, n = namespace(counts), counts.shape[0]
         own = np.broadcast_to(weighted.sum(axis=0), (n, 3))
         if valid is not None:
             counts = xp.where(valid, counts, 0.0)
-            mask = xp.reshape(xp.astype(move(valid, counts), counts.dtype), (-1, len(moments)))
+            mask = xp.reshape(xp.astype(move(valid, counts), counts.dtype), (-1, len(levers)))
             own = np.broadcast_to(to_host(mask @ move(weighted, mask, mask.dtype)), (n, 3))
-        measured.append(xp.reshape(counts, (n, -1)) @ move(moments, counts, counts.dtype))
+        measured.append(xp.reshape(counts, (n, -1)) @ move(levers, counts, counts.dtype))
         expected.append(own)
     ours, theirs = to_host(xp.concat(measured)).astype(float), np.concatenate(expected)
     usable = ((ours[:, 2] > 0) & (theirs[:, 2] > 0))[:, None]
     with np.errstate(all="ignore"):
         slope = ours[:, :2] / ours[:, 2:] - theirs[:, :2] / theirs[:, 2:]
     return np.where(usable, np.hstack([slope, ours[:, 2:]]), 0)
-
-
-class _Axis:
-    """Cubic B-splines on evenly spaced knots that cover `start` to `stop`."""
-
-    def __init__(self, start: float, stop: float, spacing: float) -> None:
-        count = int(np.clip(np.ceil((stop - start) / spacing), 1, MAX_KNOTS))
-        self.spacing, self.size = (stop - start) / count, count + 3
-        self._knots = start + self.spacing * np.arange(-3, count + 4)
-
-    def values(self, x: HostArray) -> sparse.csr_array:
-        return BSpline.design_matrix(np.asarray(x, float), self._knots, 3, extrapolate=True)
-
-    def slopes(self, x: HostArray) -> sparse.csr_array:
-        return self.values(x + 0.5) - self.values(x - 0.5)
-
-    def differences(self, order: int) -> sparse.csr_array:
-        return sparse.csr_array(np.diff(np.eye(self.size), order, axis=0) / self.spacing)
-
-
-def _products(rows: sparse.csr_array, columns: sparse.csr_array) -> sparse.csr_array:
-    """Each frame's row of the tensor-product basis."""
-    wide = sparse.kron(rows, np.ones((1, columns.shape[1])), format="csr")
-    repeated = sparse.hstack([columns] * rows.shape[1], format="csr")
-    return wide.multiply(repeated)
 
 
 def integrate(
@@ -91,32 +58,13 @@ def integrate(
 
     It is shrunk towards flat, and all the way if it varies by less than `doubt` radians rms.
     """
-    spacing = KNOT_STEPS * max(typical_step(centres), 1)
-    y, x = (_Axis(a, a + n, spacing) for a, n in zip(whole.origin, whole.shape, strict=True))
-    down, across = centres.T
-    normal, pull = sparse.csr_array((y.size * x.size,) * 2), np.zeros(y.size * x.size)
-    for some in np.array_split(np.arange(len(centres)), len(centres) // 4096 + 1):
-        systems = (
-            _products(y.slopes(down[some]), x.values(across[some])),
-            _products(y.values(down[some]), x.slopes(across[some])),
-        )
-        for system, slope in zip(systems, slopes[some].T, strict=True):
-            weighted = system.T.multiply(weights[some])
-            normal, pull = normal + weighted @ system, pull + weighted @ slope
-    # Stiffness carries the phase smoothly across holes and beyond the scan's edge.
-    for order, strength in ((2, STIFFNESS), (1, STIFFNESS**2)):
-        for bend in (
-            sparse.kron(y.differences(order), sparse.eye_array(x.size)),
-            sparse.kron(sparse.eye_array(y.size), x.differences(order)),
-        ):
-            normal = normal + strength * (bend.T @ bend)
-    normal = normal + 1e-9 * normal.diagonal().max() * sparse.eye_array(len(pull))
-    coefficients = spsolve(sparse.csc_array(normal), pull).reshape(y.size, x.size)
-    found = y.values(down).multiply(x.values(across) @ coefficients.T).sum(axis=1)
-    coefficients *= max(1 - doubt**2 / (np.var(found) or 1), 0)
-    rows, columns = (a + np.arange(n) for a, n in zip(part.origin, part.shape, strict=True))
-    half = (x.values(columns) @ coefficients.T).T.astype(np.float32)
-    return y.values(rows).astype(np.float32) @ half
+    spacing = np.maximum(
+        KNOT_STEPS * max(typical_step(centres), 1), np.divide(whole.shape, MAX_KNOTS)
+    )
+    splines = Splines(centres, weights, whole, spacing)
+    coefficients = splines.integral(slopes)
+    coefficients *= max(1 - doubt**2 / (np.var(splines.at_frames(coefficients)) or 1), 0)
+    return splines.on(part, coefficients)
 
 
 def from_absorption(
@@ -128,7 +76,7 @@ def from_absorption(
     """
     light = intensity(modes)
     offsets = np.indices(light.shape) - centroid(modes)[:, None, None]
-    turned = np.fft.ifft2(_slopes(light.shape)[:, None] * np.fft.fft2(modes))
+    turned = np.fft.ifft2(moments.slopes(light.shape)[:, None] * np.fft.fft2(modes))
     flow = np.sum(modes.conj() * turned, axis=1).real
     fanning = np.einsum("ayx,byx->ab", flow, offsets) / light.sum()
     usual = local_median(counts, centres, counts > 0)
@@ -149,7 +97,7 @@ def aimed(probe: Array, work: Workload) -> Array:
     frames = access.to_model_layout(scan, statistics.mean_frame), intensity(np.fft.fft2(modes))
     if not all(np.vdot(seen, frame) > 0 for frame in frames):
         return probe
-    slopes = _slopes(scan.frame_shape)
+    slopes = moments.slopes(scan.frame_shape)
     wanted, own = (np.tensordot(slopes, seen * x) / np.vdot(seen, x) for x in frames)
     false_slopes, _ = from_absorption(modes, scan.positions, statistics.totals)
     wanted -= np.average(false_slopes, axis=0, weights=statistics.totals.clip(0))

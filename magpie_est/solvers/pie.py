@@ -1,6 +1,7 @@
 """The epoch of rPIE and MAGPIE (the paper's algorithms 1 and 4), with its optional extras."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..physics.background import step_background
 from ..physics.probe_refinement import aperture, relaxation
 from ..scan import access
 from ..state import State
-from . import beam, gauge, positions, sample, schedule, snapshots, stability
+from . import beam, gauge, positions, sample, schedule, setback, snapshots, stability, whole_object
 from .momentum import extrapolate
 from .solver import Solver
 
@@ -32,10 +33,16 @@ class Sweeps(Solver):
     def __init__(self, engine: Engine, state: State, rule: SweepRule, extras: Extras) -> None:
         super().__init__(engine, state)
         self.rule, self.extras, self.follows_schedule = rule, extras, extras.follows_schedule
+        self.spans_object = rule.moments
         self.pace = (1 - extras.momentum) ** -0.5
+
+    @cached_property
+    def _coarsest(self) -> whole_object.WholeObject:
+        return whole_object.WholeObject(self.state, self.engine.work)
 
     def step(self) -> Measures:
         state, refines_probe = self.state, bool(self.rule.probe_step)
+        before = setback.before_epoch(state) if self.follows_schedule else None
         extrapolate(state, self.extras.momentum, probe_too=refines_probe)
         if refines_probe and state.epoch > 0:
             # A constraint sets the object's scale, and near-field frames pin the probe down.
@@ -51,14 +58,21 @@ class Sweeps(Solver):
             alpha=alpha,
             step=step / state.object.shape[0],
             probe_step=step * relaxation(state.epoch) * refines_probe,
+            moments=self.rule.moments and not whole_object.is_done(state),
         )
         outcome = self.engine.sweep(state, rule)
         if np.isfinite(outcome.measures.misfit):
-            self._refine(outcome, step)
+            self._refine(outcome, rule, step)
+        if before is not None:
+            setback.after_epoch(state, before, outcome.measures.misfit)
         return outcome.measures
 
-    def _refine(self, outcome: Outcome, step: float) -> None:
-        state, rule, work = self.state, self.rule, self.engine.work
+    def _refine(self, outcome: Outcome, rule: SweepRule, step: float) -> None:
+        state, work = self.state, self.engine.work
+        if rule.moments:
+            # A frame's counts are its gain's to explain, if it has one.
+            is_free = not (self.extras.refine_gains or self.extras.constraint == "phase")
+            self._coarsest.correct(state, outcome.moments, step, magnitude=is_free)
         if state.weights is not None:
             transmission = float(np.mean(np.abs(snapshots.take(state, work)) ** 2))
             beam.move_weights(state, outcome, transmission, step)

@@ -11,6 +11,8 @@ from ..scan.canvas import typical_step
 from ..scan.noise import signal_and_noise
 from ..state import State
 
+NEGLIGIBLE_MISFIT = 1e-9
+FAIR = 0.15  # of the mean frame's misfit above the noise; a right model leaves less
 CAUTION = 0.115
 MOST_OVERWRITTEN = 0.15  # of its window by one frame, beyond which even rPIE can be unstable
 RISE = 3.0
@@ -28,9 +30,10 @@ def redundancy(probe: Array, positions: HostArray) -> float:
     return windows_per_pixel(light.shape, positions) * float(light.mean() / light.max())
 
 
-def first_alpha(state: State, scan: Scan) -> float:
-    """Bold where the scan is sparse and its signal stands far above its noise.
+def begin(state: State, scan: Scan) -> tuple[float, float]:
+    """The first alpha, and the misfit above which a fit is far from its noise floor.
 
+    The step is bold where the scan is sparse and its signal stands far above its noise.
     The noise of a bold step stays in dimly lit pixels, so no later calm makes up for it.
     """
     light = to_host(intensity(state.probe)).astype(float)
@@ -41,12 +44,18 @@ def first_alpha(state: State, scan: Scan) -> float:
     alpha = max(alpha, 1e-3)
     while alpha < 1 and np.mean(light / (alpha * (1 - light) + light)) > MOST_OVERWRITTEN:
         alpha *= 1.2
-    return float(f"{min(alpha, 1):.2g}")
+    return float(f"{min(alpha, 1):.2g}"), noise + FAIR * (signal - noise)
 
 
 def calmer(alpha: float, *, only_noise_is_left: bool) -> float:
     risen = max(RISE * alpha, 1.0 if only_noise_is_left else 0.0)
     return float(f"{max(min(risen, CALMEST), alpha):.2g}")
+
+
+def epochs_left(state: State) -> int:
+    """A guess. Each stage takes about a third as long as all before it."""
+    stages = math.ceil(max(math.log(CALM / max(state.alpha or 1, 1 / RISE), RISE), 0))
+    return round((stages + 0.5) * max(state.epoch / 3, 4))
 
 
 def split(alpha: float | None) -> tuple[float, float]:

@@ -19,6 +19,7 @@ class Point(NamedTuple):
 
 class Solver(ABC):
     pace = 1.0  # how much further than a plain epoch one of its epochs goes
+    spans_object = False  # whether a coarsest level corrects the broadest features
     follows_schedule = False  # whether alpha rises as the fit settles
 
     def __init__(self, engine: Engine, state: State) -> None:

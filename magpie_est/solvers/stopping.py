@@ -8,11 +8,11 @@ from . import schedule, snapshots
 from .solver import Solver
 
 NEAR_TOLERANCE = 1.2
-NEGLIGIBLE_MISFIT = 1e-9
 NEGLIGIBLE_DRIFT = 0.01  # of the image's contrast
 STILL = 0.005  # of the contrast, which no eye or measurement would miss
 NEGLIGIBLE_MOVE = 0.05  # pixels
 PATIENT_EPOCHS = 16
+DENSE = 3.0  # times that an epoch lights each pixel; a sparser scan can gain at a level misfit
 LEVEL = 0.94  # of the misfit half a stage ago
 STALLED = 0.5  # of the misfit at half time
 MIN_EPOCHS = 10
@@ -39,29 +39,47 @@ def has_stalled(misfits: Sequence[float]) -> bool:
     return len(misfits) >= MIN_EPOCHS and misfits[-1] > STALLED * misfits[len(misfits) // 2]
 
 
+def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool]:
+    """Whether steps of this size have no more to give, and whether only noise is left."""
+    state, misfits = solver.state, solver.state.misfits
+    image, outline, positions, epochs = changes
+    patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
+    is_level = min(misfits[-epochs:]) >= LEVEL * min(misfits[-2 * epochs : -epochs])
+    is_fair = not solver.follows_schedule or misfits[-1] < (state.fair_misfit or math.inf)
+    if solver.follows_schedule and is_fair:
+        if image.drift < NEGLIGIBLE_DRIFT * patience:
+            return True, True  # that is small beside the error that any image has
+        # The misfit sees all but the broadest features, and the coarsest level has seen to those.
+        is_dense = schedule.redundancy(state.probe, state.positions) > DENSE
+        only_stirs = is_level or image.drift < solver.pace * image.jitter
+        are_placed = positions.drift < max(2 * positions.jitter, 2 * NEGLIGIBLE_MOVE)
+        if only_stirs and are_placed and is_dense and solver.spans_object:
+            return True, True
+    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.5 * image.drift):
+        return False, False  # the misfit hardly sees the lowest frequencies
+    if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * patience):
+        return False, False
+    # Far from the noise floor, any fall of the misfit is a gain.
+    unknowns = solver.engine.unknowns_per_datum if is_fair else 0
+    only_noise = fits_only_noise(misfits, unknowns, solver.pace)
+    # A stage is over when its second half achieved less than the noise of one full step.
+    step = schedule.split(state.alpha)[1] if solver.follows_schedule else 1
+    return only_noise or (is_level and image.drift <= image.jitter / step), only_noise
+
+
 def _follow_image(solver: Solver) -> bool:
     """Watch the image, and calm a scheduled step. Returns whether the image is done."""
     state, misfits = solver.state, solver.state.misfits
     snapshots.record(state, solver.engine.work)
-    if misfits[-1] < NEGLIGIBLE_MISFIT:
+    if misfits[-1] < schedule.NEGLIGIBLE_MISFIT:
         return True
     if (changes := snapshots.changes(state)) is None:
         return False
-    image, outline, positions, epochs = changes
-    if solver.follows_schedule and max(image) < STILL and positions.drift < NEGLIGIBLE_MOVE:
-        return len(misfits) >= MIN_EPOCHS  # a calmer step has no noise to average away
-    patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
-    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.5 * image.drift):
-        return False  # the misfit hardly sees the lowest frequencies
-    if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * patience):
+    has_settled, only_noise = _has_settled(solver, changes)
+    if not has_settled:
         return False
-    # A stage is over when its second half achieved less than the noise of one full step.
-    step = schedule.split(state.alpha)[1] if solver.follows_schedule else 1
-    is_level = min(misfits[-epochs:]) >= LEVEL * min(misfits[-2 * epochs : -epochs])
-    only_noise = fits_only_noise(misfits, solver.engine.unknowns_per_datum, solver.pace)
-    if not (only_noise or (is_level and image.drift <= image.jitter / step)):
-        return False
-    if not (solver.follows_schedule and state.alpha):
+    # In a still image, a calmer step would have no noise to average away.
+    if not (solver.follows_schedule and state.alpha) or max(changes.image) < STILL:
         return len(misfits) >= MIN_EPOCHS
     was_calm = state.alpha >= schedule.CALM
     state.alpha = schedule.calmer(state.alpha, only_noise_is_left=only_noise)

@@ -57,7 +57,7 @@ def test_the_unit_and_a_little_read_noise_change_nothing(counted, unit, read_noi
     other = reconstruct(rebuilt(e.scan(), frames=frames))
     assert other.report_.codes == model.report_.codes and other.report_.verdict == "trustworthy"
     assert other.report_.figures["detector_gain"] == pytest.approx(unit, rel=0.25)
-    assert e.error(other) == pytest.approx(e.error(model), rel=0.05)
+    assert e.error(other) == pytest.approx(e.error(model), abs=0.003)
 
 
 def test_frames_without_noise_stop_by_themselves():

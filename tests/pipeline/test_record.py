@@ -33,7 +33,8 @@ def shaky(e):
 
 def misplaced(e):
     """Two frames in each other's places, which only the fit shows: it takes a second one."""
-    e.expose()[[10, 100]] = e.frames[[100, 10]]
+    frames = e.expose()
+    frames[[10, 100]] = frames[[100, 10]]
 
 
 SCANS = {"messy": messy, "shaky": shaky, "misplaced": misplaced}

@@ -6,7 +6,7 @@ It mirrors `physics.projection`: the wave times `factor` is its correction.
 from typing import Any, NamedTuple
 
 from ...arrays import HostArray
-from . import background, gains, poisson
+from . import background, gains, moments, poisson
 from .fields import prefetch, view, window
 from .grid import Grid
 from .jit import kernel
@@ -21,6 +21,7 @@ class Detector(NamedTuple):
     gains: HostArray
     background: Any
     poisson: bool
+    slopes: HostArray  # (axis, place), for the moments
 
 
 class Bands(NamedTuple):
@@ -90,6 +91,8 @@ def compare(
         model = bands.model
         background.add(width, view(detector.background, 0, band * grid.columns, 1), signal, model)
     row[MISFIT] += amplitude_factors(width, model, measured, factor)
+    if len(detector.slopes):
+        moments.add_terms(grid, detector.slopes, band, signal, model, factor, row)
     if detector.poisson:
         poisson.reweigh(width, factor)
     if len(detector.gains):

@@ -6,4 +6,5 @@ POSITION_PULL = 2  # along rows, then along columns
 POSITION_CURVATURE = 4  # likewise
 GAIN_PULL = 6
 GAIN_CURVATURE = 7
-WEIGHT_PULLS = 8  # a real and an imaginary part for each probe variation
+MOMENTS = 8  # three of the signal, then three of the counts less the model
+WEIGHT_PULLS = 14  # a real and an imaginary part for each probe variation

@@ -24,6 +24,7 @@ CALIBRATING = [
     Step("background", models.background, needs_trial=True),
     Step("loss", models.loss, needs_trial=True),
     Step("constraint", models.constraint, needs_trial=True),
+    Step("first_object", models.first_object, needs_trial=True),
     Step("twin", twin.choose, skipped_by="geometry", needs_trial=True),
 ]
 # What the whole scan shows. It is fitted after each step that makes a fit due.

@@ -1,5 +1,6 @@
 """What the fit allows for, and the loss that it descends. Each choice is one comparison."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ...estimators import MAGPIE
 from ...record import Record
 from ...report import CORRECTION, Finding
+from ...scan import Scan, access
 from ...scan.noise import signal_and_noise
 from ...solvers.beam import local_median
 from .. import limits
@@ -14,6 +16,7 @@ from ..job import Job
 from ..trials import FREE, RICHER, Comparison, Margin
 
 SENTENCES = {
+    "init": "Started from a flat image, since the centres of mass mislead.",
     "refine_gains": "Fitted a gain to each frame, since the beam's strength varies.",
     "refine_background": "Fitted an incoherent background.",
     "refine_positions": "Refined the positions.",
@@ -73,13 +76,36 @@ def loss(job: Job) -> Record:
     return _choose(job, "noise_model", "amplitude", "poisson", FREE)
 
 
-def constraint(job: Job) -> Record:
-    """A pure phase has half the unknowns, which halves the noise that reaches the image."""
-    if job.trials.noise_share < limits.LOW_COUNTS or not job.may_choose("object_constraint"):
-        return job.record
-    # The patch cannot speak for the rest of the scan, but the frames' counts can.
+def _absorbs(job: Job) -> bool:
+    """The patch cannot speak for the rest of the scan, but the frames' counts can."""
     totals, (featureless, noise) = job.statistics.totals, signal_and_noise(job.scan, any_gain=True)
     passed = np.sqrt(local_median(totals, job.scan.positions, totals > 0))
-    if np.var(passed / passed.mean()) > limits.WORTH * max(featureless - noise, limits.FEW * noise):
+    signal = max(featureless - noise, limits.FEW * noise)
+    return bool(np.var(passed / passed.mean()) > limits.WORTH * signal)
+
+
+def constraint(job: Job) -> Record:
+    """A pure phase has half the unknowns, which halves the noise that reaches the image."""
+    is_open = job.trials.noise_share > limits.LOW_COUNTS and job.may_choose("object_constraint")
+    if not is_open or _absorbs(job):
         return job.record
-    return _choose(job, "object_constraint", "phase", None, FREE)
+    # A thin sample absorbs no electrons, so a tie goes to the pure phase. It does absorb photons.
+    if is_electrons(job.loaded):
+        return _choose(job, "object_constraint", "phase", None, FREE)
+    return _choose(job, "object_constraint", None, "phase", FREE)
+
+
+def first_object(job: Job) -> Record:
+    """Under a curved beam, the DPC start takes absorption for phase."""
+    if access.is_near_field(job.loaded) or not job.may_choose("init") or not _absorbs(job):
+        return job.record
+    best = replace(job.trial.candidate, probe=job.trials.probe_of(job.trial))
+    starts = [replace(best, settings={**best.settings, "init": init}) for init in ("auto", None)]
+    dpc, flat = job.trials.each(job.trials.start, starts)
+    if not (verdict := job.trials.compare(dpc, flat)).wins:
+        return job.record
+    return job.record.noting(about("init", verdict), settings={**job.record.settings, "init": None})
+
+
+def is_electrons(scan: Scan) -> bool:
+    return ((scan.geometry and scan.geometry.wavelength) or 1) < limits.ELECTRONS

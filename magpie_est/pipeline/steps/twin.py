@@ -18,6 +18,7 @@ from ...state import State
 from .. import limits
 from ..evidence import scanned_area
 from ..job import Job
+from .models import is_electrons
 from .start import about_guess
 
 STORED = "the stored probe's sign of defocus"
@@ -49,13 +50,14 @@ def _by_phase(job: Job, skewness: float, probe: HostArray) -> Record:
 
 
 def choose(job: Job) -> Record:
-    geometry, options, candidate = job.loaded.geometry, job.options, job.trial.candidate
+    options, candidate = job.options, job.trial.candidate
     if access.is_near_field(job.loaded) or not job.parameters["refine_probe"]:
         return job.record
-    is_electrons = geometry and geometry.wavelength and geometry.wavelength < limits.ELECTRONS
     is_stored = candidate.origin in ("stored", "reversed")
     turn = candidate.linear / abs(np.linalg.det(candidate.linear)) ** 0.5
-    if is_electrons and (not is_stored or (options.convergence and not options.defocus)):
+    if is_electrons(job.loaded) and (
+        not is_stored or (options.convergence and not options.defocus)
+    ):
         probe = job.trials.probe_of(job.trial)
         job.record = _by_phase(job, _skewness(job.trial_state), probe)
         if is_near(job.record.linear, -candidate.linear, 1e-9):

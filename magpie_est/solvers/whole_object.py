@@ -1,0 +1,72 @@
+"""The coarsest level of the multigrid, which spans the object.
+
+A window's V-cycle corrects nothing broader than the window, so broad errors spread from frame to
+frame, in a number of epochs that grows with the scan. Here one sparse solve corrects them at once.
+"""
+
+import numpy as np
+
+from ..arrays import HostArray, move, to_host
+from ..engines import Workload
+from ..physics.moments import smooth_errors
+from ..physics.probe_refinement import centroid
+from ..physics.projection import intensity
+from ..scan import access
+from ..scan.canvas import typical_step
+from ..state import State
+from .schedule import redundancy
+from .splines import Splines
+
+BEAM_HOLDS = 0.85  # of the light, within the radius that the knots are apart
+LEAST_STEPS = 1.5  # of the scan, from one knot to the next
+LEAST_PIXELS = 4.0
+BLUR = 0.7  # knots; the sweeps are better at anything finer
+SHRINKS = 0.8  # of the least correction so far
+SETBACKS = 3  # corrections that did not, after which the level's work is done
+
+
+def _beam(state: State) -> list[float]:
+    """The beam's centre in its window, and its radius."""
+    light, centre = to_host(intensity(state.probe)), to_host(centroid(state.probe))
+    radii = np.hypot(*(np.indices(light.shape) - centre[:, None, None]))
+    radius = np.quantile(radii, BEAM_HOLDS, weights=light, method="inverted_cdf")
+    return [*centre.tolist(), float(radius)]
+
+
+def _setbacks(state: State) -> int:
+    """A correction that does not shrink is one that the sweeps undo, since they know better."""
+    sizes = np.array(state.coarsest_sizes)
+    return int(np.sum(sizes[1:] > SHRINKS * np.minimum.accumulate(sizes)[:-1]))
+
+
+def is_done(state: State) -> bool:
+    return _setbacks(state) >= SETBACKS
+
+
+class WholeObject:
+    def __init__(self, state: State, work: Workload) -> None:
+        # The state keeps the beam as it first was, so that a resumed fit has the same knots.
+        *centre, radius = state.coarsest_beam = state.coarsest_beam or _beam(state)
+        totals, positions = work.statistics.totals, state.given_positions
+        self._weights = np.minimum(totals / np.median(totals[totals > 0]), 1)
+        spacing = max(radius, LEAST_STEPS * typical_step(positions), LEAST_PIXELS)
+        whole = access.canvas(work.scan)
+        self._splines = Splines(positions + centre, self._weights, whole, spacing, BLUR)
+
+    def correct(self, state: State, moments: HostArray, step: float, *, magnitude: bool) -> None:
+        """By what the frames said during a sweep of this `step`."""
+        tilts, logs = smooth_errors(moments)
+        phase = self._splines.integral(tilts)
+        state.coarsest_sizes.append(float(np.std(self._splines.at_frames(phase))))
+        share = step * 0.5 ** _setbacks(state)
+        exponent = 1j * self._splines.on(state.canvas, share * phase)
+        if magnitude:
+            # The sweep itself has taken this error down, by exp(-rate), while it measured it.
+            rate = min(step * redundancy(state.probe, state.positions), 30)
+            logs = np.clip(logs - np.average(logs, weights=self._weights), -1, 1)
+            left = self._splines.average(share * logs * rate / np.expm1(rate))
+            exponent += self._splines.on(state.canvas, left)
+        factor = move(np.exp(exponent / state.object.shape[0]), state.object, state.object.dtype)
+        state.object *= factor
+        if state.previous is not None:  # or momentum would repeat the correction
+            state.previous *= factor
