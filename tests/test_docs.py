@@ -83,7 +83,8 @@ def test_every_statement_of_the_paper_maps_to_its_test():
     properties = defined(
         "multigrid/test_lemmas.py", "solvers/test_propositions.py", "solvers/test_gate.py"
     )
-    assert properties <= named <= properties | defined("physics/test_operators.py")
+    others = defined("physics/test_operators.py", "solvers/test_whole_object.py")
+    assert properties <= named <= properties | others
 
 
 def test_the_paper_script_says_which_inputs_it_used(tmp_path, monkeypatch):

@@ -33,7 +33,8 @@ class Sweeps(Solver):
     def __init__(self, engine: Engine, state: State, rule: SweepRule, extras: Extras) -> None:
         super().__init__(engine, state)
         self.rule, self.extras, self.follows_schedule = rule, extras, extras.follows_schedule
-        self.spans_object = rule.moments
+        # A probe that varies can take up a frame's centre of mass by itself.
+        self.spans_object = rule.moments and state.weights is None
         self.pace = (1 - extras.momentum) ** -0.5
 
     @cached_property

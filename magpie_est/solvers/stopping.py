@@ -51,7 +51,9 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
             return True, True  # that is small beside the error that any image has
         # The misfit sees all but the broadest features, and the coarsest level has seen to those.
         is_dense = schedule.redundancy(state.probe, state.positions) > DENSE
-        only_stirs = is_level or image.drift < solver.pace * image.jitter
+        # Steps that only stir the image add up as a random walk, which takes a few epochs to see.
+        is_random = image.drift < math.sqrt(epochs) * image.jitter
+        only_stirs = epochs >= snapshots.MIN_STAGE and is_random
         are_placed = positions.drift < max(2 * positions.jitter, 2 * NEGLIGIBLE_MOVE)
         if only_stirs and are_placed and is_dense and solver.spans_object:
             return True, True

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from magpie_est import Scan
+from magpie_est import Scan, datasets
+from magpie_est.datasets import instruments
 from magpie_est.scan.noise import Noise, amplitude_loss, noise_of
 from tests.faults import Experiment, beam
 
@@ -27,14 +28,27 @@ def test_counts_in_any_unit(expected, unit):
     assert estimated(counts(expected) * unit) == pytest.approx((unit, 0, unit), rel=1e-4)
 
 
+@pytest.fixture(scope="module")
+def narrow_beam():
+    rng = np.random.default_rng(0)
+    beam, positions = instruments.lens(64, 0.2, 9), datasets.spiral_positions(80, 5)
+    return instruments.Instrument(beam, positions, instruments.section, 5e5).record(rng)[0]
+
+
 @pytest.mark.parametrize("gain", [0.3, 7.0])
 @pytest.mark.parametrize("stored", [np.float32, np.rint])
-def test_a_camera_after_its_dark_frame_and_flat_field(gain, stored):
+def test_a_camera_after_its_dark_frame_and_flat_field(narrow_beam, gain, stored):
     rng = np.random.default_rng(1)
-    frames = gain * (counts(BRIGHT) + rng.normal(0, 4, BRIGHT.shape))
-    noise = estimated(stored(frames * rng.normal(1, 0.01, BRIGHT.shape[1:])))
-    assert noise.gain == pytest.approx(gain, rel=0.4)
+    frames = gain * (narrow_beam.frames + rng.normal(0, 4, narrow_beam.shape))
+    frames = stored(frames * rng.normal(1, 0.01, narrow_beam.frame_shape))
+    noise = noise_of(Scan(frames, narrow_beam.positions))
+    assert noise.gain == pytest.approx(gain, rel=0.25)
     assert noise.floor**0.5 == pytest.approx(4 * gain, rel=0.1)
+
+
+def test_a_beam_whose_tails_fill_the_window_gives_too_high_a_gain_but_the_right_floor():
+    noise = estimated(counts(BRIGHT) + np.random.default_rng(1).normal(0, 4, BRIGHT.shape))
+    assert 1 < noise.gain < 2.5 and noise.floor**0.5 == pytest.approx(4, rel=0.1)
 
 
 def test_a_detector_that_spreads_each_electron():
@@ -43,9 +57,9 @@ def test_a_detector_that_spreads_each_electron():
     assert estimated(frames).gain == pytest.approx(300 * np.sum(kernel**2), rel=0.2)
 
 
-def test_eight_bits_have_less_than_a_level_to_a_photon():
-    unit = 255 / BRIGHT.max() / 1.1
-    noise = estimated(np.rint(counts(BRIGHT) * unit))
+def test_eight_bits_have_less_than_a_level_to_a_photon(narrow_beam):
+    unit = 255 / narrow_beam.frames.max()
+    noise = noise_of(Scan(np.rint(narrow_beam.frames * unit), narrow_beam.positions))
     assert noise.step == 1 and unit / 2 < noise.gain < 2 * unit
 
 
