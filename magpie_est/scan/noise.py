@@ -31,6 +31,12 @@ def amplitude_loss(counts: HostArray, model: HostArray) -> HostArray:
     return (np.sqrt(np.maximum(counts, 0)) - np.sqrt(model)) ** 2
 
 
+def _bell(count: int) -> tuple[HostArray, HostArray]:
+    """Points of a normal distribution, and their chances."""
+    z = 8 * (np.arange(count) - count // 2) / count
+    return z, np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
+
+
 class Noise(NamedTuple):
     """All in the frames' own unit."""
 
@@ -62,13 +68,12 @@ class Noise(NamedTuple):
         """The mean loss that noise alone gives to each pixel of an exact model."""
         if not (unit := self.resolution):
             return np.zeros_like(model)
-        z, k = np.linspace(-4, 4, 33), np.arange(3 * GAUSSIAN)[:, None]
-        bell = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
+        (z, bell), k = _bell(257), np.arange(3 * GAUSSIAN)[:, None]
         means = unit * np.r_[0, np.geomspace(1e-3, 1e4, 100)]
         spread = np.sqrt(self.variance(means))
         table = bell @ loss(self._stored(means + z[:, None] * spread), means)
         if (few := means < GAUSSIAN * self.gain).any():
-            photons = means[few] / self.gain
+            photons, (z, bell) = means[few] / self.gain, _bell(33 if self.floor else 1)
             chances = np.exp(special.xlogy(k, photons) - photons - special.gammaln(k + 1))
             readings = self._stored(self.gain * k + z[:, None, None] * self.floor**0.5)
             table[few] = bell @ np.sum(chances * loss(readings, means[few]), axis=1)

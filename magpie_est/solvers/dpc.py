@@ -67,6 +67,15 @@ def integrate(
     return splines.on(part, coefficients)
 
 
+def fanning(modes: HostArray) -> HostArray:
+    """The 2 x 2 map from the slope of the counts' logarithm to the centre of mass's move."""
+    light = intensity(modes)
+    offsets = np.indices(light.shape) - centroid(modes)[:, None, None]
+    turned = np.fft.ifft2(moments.slopes(light.shape)[:, None] * np.fft.fft2(modes))
+    flow = np.sum(modes.conj() * turned, axis=1).real
+    return np.einsum("ayx,byx->ab", flow, offsets) / light.sum()
+
+
 def from_absorption(
     modes: HostArray, centres: HostArray, counts: HostArray
 ) -> tuple[HostArray, float]:
@@ -74,11 +83,8 @@ def from_absorption(
 
     Each side of a defocused beam goes its own way, so to dim one side moves the centre of mass.
     """
-    light = intensity(modes)
+    light, turning = intensity(modes), fanning(modes)
     offsets = np.indices(light.shape) - centroid(modes)[:, None, None]
-    turned = np.fft.ifft2(moments.slopes(light.shape)[:, None] * np.fft.fft2(modes))
-    flow = np.sum(modes.conj() * turned, axis=1).real
-    fanning = np.einsum("ayx,byx->ab", flow, offsets) / light.sum()
     usual = local_median(counts, centres, counts > 0)
     logs = np.log(np.where((counts > usual / 2) & (counts < 2 * usual), counts, usual))
     near = nearby(np.arange(len(logs)), centres, np.ones(len(logs), bool))
@@ -86,7 +92,7 @@ def from_absorption(
     gradients = np.einsum("kan,kn->ka", np.linalg.pinv(around, 0.1), logs[near])
     radius = max(np.sqrt(np.sum(light * offsets**2) / light.sum() / 2), 1)
     left = min(UNCORRECTED * max(typical_step(centres) / radius, 1), 1.2)
-    return gradients @ fanning.T, float(left * np.linalg.norm(fanning, 2) * np.std(logs))
+    return gradients @ turning.T, float(left * np.linalg.norm(turning, 2) * np.std(logs))
 
 
 def aimed(probe: Array, work: Workload) -> Array:

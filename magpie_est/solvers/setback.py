@@ -17,7 +17,12 @@ def before_epoch(state: State) -> tuple[Array, Array] | None:
 
 def after_epoch(state: State, before: tuple[Array, Array], misfit: float) -> None:
     """Keep the model from before the best epoch, and go back to it if the misfit has risen."""
-    if state.best_object is None or misfit < state.best_misfit:
+    if state.best_object is None:
+        (state.best_object, state.best_probe), state.best_misfit = (
+            before,
+            min([misfit, *state.misfits]),
+        )
+    if misfit <= state.best_misfit:
         (state.best_object, state.best_probe), state.best_misfit = before, misfit
     elif not misfit < WORSE * state.best_misfit + schedule.NEGLIGIBLE_MISFIT:
         state.object, state.probe = state.best_object, state.best_probe

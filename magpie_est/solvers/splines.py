@@ -83,6 +83,9 @@ class Splines:
     def at_frames(self, coefficients: HostArray) -> HostArray:
         return self._values @ coefficients
 
+    def slopes_at_frames(self, coefficients: HostArray) -> HostArray:
+        return np.stack([slope @ coefficients for slope in self._slopes], axis=1)
+
     def on(self, part: Canvas, coefficients: HostArray) -> HostArray:
         y, x = self._axes
         rows, columns = (a + np.arange(n) for a, n in zip(part.origin, part.shape, strict=True))

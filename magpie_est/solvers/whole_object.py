@@ -14,6 +14,7 @@ from ..physics.projection import intensity
 from ..scan import access
 from ..scan.canvas import typical_step
 from ..state import State
+from .dpc import fanning
 from .schedule import redundancy
 from .splines import Splines
 
@@ -56,16 +57,18 @@ class WholeObject:
     def correct(self, state: State, moments: HostArray, step: float, *, magnitude: bool) -> None:
         """By what the frames said during a sweep of this `step`."""
         tilts, logs = smooth_errors(moments)
+        logs = np.clip(logs - np.average(logs, weights=self._weights), -1, 1)
+        dimming = self._splines.average(logs)
+        if magnitude:  # under a curved beam, its slope has moved the centres of mass too
+            tilts -= 2 * self._splines.slopes_at_frames(dimming) @ fanning(to_host(state.probe)).T
         phase = self._splines.integral(tilts)
         state.coarsest_sizes.append(float(np.std(self._splines.at_frames(phase))))
-        share = step * 0.5 ** _setbacks(state)
-        exponent = 1j * self._splines.on(state.canvas, share * phase)
+        share = 0.5 ** _setbacks(state)
+        exponent = 1j * self._splines.on(state.canvas, share * step * phase)
         if magnitude:
             # The sweep itself has taken this error down, by exp(-rate), while it measured it.
             rate = min(step * redundancy(state.probe, state.positions), 30)
-            logs = np.clip(logs - np.average(logs, weights=self._weights), -1, 1)
-            left = self._splines.average(share * logs * rate / np.expm1(rate))
-            exponent += self._splines.on(state.canvas, left)
+            exponent += self._splines.on(state.canvas, share * rate / np.expm1(rate) * dimming)
         factor = move(np.exp(exponent / state.object.shape[0]), state.object, state.object.dtype)
         state.object *= factor
         if state.previous is not None:  # or momentum would repeat the correction

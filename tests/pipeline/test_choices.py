@@ -13,7 +13,7 @@ from magpie_est.datasets import instruments
 from magpie_est.pipeline import limits
 from magpie_est.pipeline.pupil import Beats
 from magpie_est.pipeline.trials import Candidate, Trials
-from magpie_est.scan.maps import MIRROR, rotation
+from magpie_est.scan.maps import MIRROR, affine_part, rotation
 from tests.faults import Experiment, beam, specimen
 from tests.helpers import rebuilt, slow
 
@@ -118,7 +118,13 @@ def test_the_direct_fit_finds_the_turn_in_focus_and_out_of_it(radius, mirror):
 def test_a_whole_instrument_needs_no_settings(kind):
     scan, truth = datasets.make_instrument_scan(kind, frame_size=48, random_state=0)
     model = reconstruct(scan)
-    assert truth.error(model, outline=6.0 * (kind in ("atoms", "frozen"))) < 0.15
+    if kind in ("atoms", "frozen"):
+        # The turn is found to a degree or two, which this error counts in full. The twin has 1.
+        assert truth.error(model, outline=6) < 0.25
+        turn = affine_part(truth.positions, model.positions_)
+        np.testing.assert_allclose(turn, np.eye(2), atol=np.radians(2))
+    else:
+        assert truth.error(model) < 0.15
     assert model.report_.verdict != "failed" and not len(model.report_.pixels_left_out)
 
 

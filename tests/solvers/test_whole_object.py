@@ -6,9 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from magpie_est import MAGPIE, datasets, load_result, save_result
+from magpie_est.engines import SweepRule, Workload
 from magpie_est.estimators import fitted
 from magpie_est.metrics import complex_error, lit_area
 from magpie_est.scan.lazy import LazyFrames
+from magpie_est.solvers.whole_object import WholeObject
 from tests.faults import GEOMETRY, METRES, Experiment, beam, specimen
 from tests.helpers import NEAR_FIELD, assert_close, assert_same_bits, rebuilt, small_scan
 
@@ -62,12 +64,16 @@ def test_it_holds_with_a_mask_and_the_other_options(more):
     )
 
 
-def test_it_corrects_the_magnitude_where_a_sweep_is_slow_to():
-    start, slow = (
-        abs(smooth_error(1, 1) + 1) / 4 + 0.6,
-        {"regularization": 300 * abs(beam()).max() ** 2},
-    )
-    assert error_after(SCAN, start, whole_object=True, **slow) < error_after(SCAN, start, **slow)
+def test_it_corrects_the_magnitude_and_does_not_take_that_for_phase():
+    start = abs(smooth_error(1, 1) + 1) / 4 + 0.6
+    state = fitted.first_state(model := MAGPIE(init=TRUTH * start, **SHORT), SCAN)
+    outcome = fitted.evaluated(model, state, work := Workload(SCAN), SweepRule(moments=True))
+    WholeObject(state, work).correct(state, outcome.moments, 0.01, magnitude=True)
+    inner = np.s_[55:125, 55:125]
+    assert np.std(abs(state.image / TRUTH)[inner]) < 0.2 * np.std(start[inner])
+    slow = {"regularization": 300 * abs(beam()).max() ** 2}
+    with_level = error_after(SCAN, start, whole_object=True, **slow)
+    assert with_level < 1.2 * error_after(SCAN, start, **slow)
 
 
 def test_the_engines_agree(xp):

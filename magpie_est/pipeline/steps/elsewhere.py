@@ -27,6 +27,8 @@ def _needs(job: Job, outcome: Outcome, signal: float) -> list[Finding]:
         near = nearby(promise, positions, np.ones(len(positions), bool)).mean(axis=1)
         # One step shows only a part of the gain, since the object has bent to the fault.
         is_promising = limits.EPOCHS * near.max() > limits.DEAR * signal
+        # What all frames promise alike is noise, or has been judged in the middle.
+        is_promising &= near.max() > 2 * limits.APART * np.quantile(near, 1 / 4)
         if is_promising and job.may_choose(name) and not job.parameters.get(name):
             trials, start = job.retrial(positions[near.argmax()])
             plain, rich = trials.duel(start, {}, {name: True})
@@ -39,7 +41,6 @@ def choose(job: Job) -> Record:
     if len(job.scan) <= limits.PATCH_FRAMES[0]:
         return job.record
     outcome, figures = job.measured()
-    # In noise, every frame would gain a little by fitting it.
     signal = figures["mean_frame_misfit"] * job.statistics.totals.mean()
     found = job.once(lambda: _needs(job, outcome, signal))
     return job.refit({finding.code: True for finding in found}, *found) if found else job.record

@@ -92,7 +92,7 @@ def constraint(job: Job) -> Record:
     # A thin sample absorbs no electrons, so a tie goes to the pure phase. It does absorb photons.
     if is_electrons(job.loaded):
         return _choose(job, "object_constraint", "phase", None, FREE)
-    return _choose(job, "object_constraint", None, "phase", FREE)
+    return _choose(job, "object_constraint", None, "phase", RICHER)
 
 
 def first_object(job: Job) -> Record:

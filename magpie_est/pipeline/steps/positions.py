@@ -66,8 +66,8 @@ def choose(job: Job) -> Record:
         and (pair := _straightened(job, loose, only_turn=not verdict.wins))
     ):
         if not verdict.wins:
-            is_better = trials.compare(trials.varied(held, HELD), pair[0], FREE).wins
-            return job.adopt(pair[0]) if is_better else job.record
+            is_worse = trials.compare(pair[0], trials.varied(held, HELD), FREE).wins
+            return job.record if is_worse else job.adopt(pair[0])
         held, loose = pair[0], trials.varied(pair[1], LOOSE)
         verdict = trials.compare(held, loose)
     if verdict.wins and may_refine:
