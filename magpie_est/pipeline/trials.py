@@ -64,7 +64,7 @@ class Margin(NamedTuple):
 
 FREE = Margin(0, 0)  # it has no more unknowns
 RICHER = Margin(limits.WORTH, limits.NEGLIGIBLE)
-SLOWER = Margin(2 * limits.WORTH, limits.DEAR)  # it takes a second fit, or a much slower one
+DEAR = Margin(2 * limits.WORTH, limits.DEAR)  # it takes a second fit, or loses something
 
 
 class Comparison(NamedTuple):
@@ -95,6 +95,7 @@ class Trials:
         self.is_noisy = self.noise_share > limits.NOISY
         count = np.clip(limits.PATCH_PIXELS // math.prod(self.shape), *limits.PATCH_FRAMES)
         count = max(count, limits.PATCH_FRAMES[1] * self.is_noisy)
+        count //= 3 if access.is_near_field(scan) else 1  # there, all frames overlap
         self.patch = patch = cropped(scan, access.middle_frames(scan, count, middle), self.shape)
         self.sample = read_frames(patch, np.arange(len(patch)))
 

@@ -12,7 +12,7 @@ from ...report import Finding
 from ...solvers.beam import nearby
 from .. import limits
 from ..job import Job
-from ..trials import SLOWER
+from ..trials import DEAR
 from .models import about
 from .positions import promise_of_positions
 
@@ -24,15 +24,16 @@ def _needs(job: Job, outcome: Outcome, signal: float) -> list[Finding]:
         "refine_positions": promise_of_positions(outcome),
     }
     for name, promise in promises.items():
-        near = nearby(promise, positions, np.ones(len(positions), bool)).mean(axis=1)
+        near = nearby(np.c_[promise, outcome.misfits], positions, np.ones(len(positions), bool))
+        near, misfits = near.mean(axis=1).T
         # One step shows only a part of the gain, since the object has bent to the fault.
-        is_promising = limits.EPOCHS * near.max() > limits.DEAR * signal
+        least = max(limits.WORTH * misfits[near.argmax()], limits.DEAR * signal / limits.EPOCHS)
         # What all frames promise alike is noise, or has been judged in the middle.
-        is_promising &= near.max() > 2 * limits.APART * np.quantile(near, 1 / 4)
+        is_promising = near.max() > max(least, 2 * limits.APART * np.quantile(near, 1 / 4))
         if is_promising and job.may_choose(name) and not job.parameters.get(name):
             trials, start = job.retrial(positions[near.argmax()])
             plain, rich = trials.duel(start, {}, {name: True})
-            if (verdict := trials.compare(plain, rich, SLOWER)).wins:
+            if (verdict := trials.compare(plain, rich, DEAR)).wins:
                 found.append(about(name, verdict))
     return found
 

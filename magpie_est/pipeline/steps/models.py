@@ -13,7 +13,7 @@ from ...scan.noise import signal_and_noise
 from ...solvers.beam import local_median
 from .. import limits
 from ..job import Job
-from ..trials import FREE, RICHER, Comparison, Margin
+from ..trials import DEAR, FREE, RICHER, Comparison, Margin
 
 SENTENCES = {
     "init": "Started from a flat image, since the centres of mass mislead.",
@@ -89,10 +89,11 @@ def constraint(job: Job) -> Record:
     is_open = job.trials.noise_share > limits.LOW_COUNTS and job.may_choose("object_constraint")
     if not is_open or _absorbs(job):
         return job.record
-    # A thin sample absorbs no electrons, so a tie goes to the pure phase. It does absorb photons.
+    # A thin sample absorbs no electrons, so a tie goes to the pure phase.
     if is_electrons(job.loaded):
         return _choose(job, "object_constraint", "phase", None, FREE)
-    return _choose(job, "object_constraint", None, "phase", RICHER)
+    # Photons are always absorbed a little, and a faint magnitude is better noisy than lost.
+    return _choose(job, "object_constraint", None, "phase", DEAR)
 
 
 def first_object(job: Job) -> Record:

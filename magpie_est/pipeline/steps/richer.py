@@ -14,7 +14,7 @@ from ...report import EVIDENCE, Finding, correction, doubt
 from ...scan import access
 from .. import limits
 from ..job import Job
-from ..trials import SLOWER, Comparison, Trial, Trials
+from ..trials import DEAR, Comparison, Trial, Trials
 
 ADVICE = {
     "n_slices": ("two slices", "The sample seems thick: set n_slices and slice_spacing."),
@@ -50,7 +50,7 @@ def _compared(job: Job) -> dict[str, Comparison]:
         job.retrial(),
     )
     plain, *richer = trials.each(lambda name: _with(trials, start, name), [None, *names])
-    return {n: trials.compare(plain, x, SLOWER) for n, x in zip(names, richer, strict=True)}
+    return {n: trials.compare(plain, x, DEAR) for n, x in zip(names, richer, strict=True)}
 
 
 def look(job: Job) -> Record:

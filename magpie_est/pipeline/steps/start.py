@@ -114,7 +114,8 @@ def choose(job: Job) -> Record:
             if trials.unexplained(best) < (limits.SOUND if is_stored else limits.EXPLAINED):
                 break
     assert best is not None
-    if trials.unexplained(best) > limits.SOUND and _may_guess(job) and not trials.is_noisy:
+    may_be_speckled = _may_guess(job) and not (trials.is_noisy or access.is_near_field(scan))
+    if may_be_speckled and trials.unexplained(best) > limits.SOUND:
         best = _patiently(job, best)
     if (origin := best.candidate.origin) == "stored":
         return job.adopt(best)
