@@ -1,6 +1,6 @@
-"""The manual's tables of accuracy: whole instruments, and one instrument with one fault at a time.
+"""The manual's tables of accuracy: whole instruments, one fault at a time, and the losses.
 
-python examples/benchmarks/accuracy.py [instruments] [faults] [--draws 0:3]
+python examples/benchmarks/accuracy.py [instruments] [faults] [losses] [--draws 0:3]
 """
 
 import argparse
@@ -90,8 +90,8 @@ FAULTS = {
 }
 
 
-def cell(scan, truth, outline=0.0):
-    model = reconstruct(scan, n_jobs=1)
+def cell(scan, truth, outline=0.0, **options):
+    model = reconstruct(scan, n_jobs=1, **options)
     mark = {"trustworthy": "", "doubtful": " (d)", "failed": " (f)"}[model.report_.verdict]
     return f"{truth.error(model, outline=outline):.3f}{mark}"
 
@@ -108,7 +108,21 @@ def faulty_scan(name, draw):
     return cell(Scan(bench.frames, bench.positions, probe=bench.probe, dc="center"), bench.truth)
 
 
+LOSSES = {
+    "Amplitudes": {"noise_model": "amplitude", "object_constraint": None},
+    "Poisson": {"noise_model": "poisson", "object_constraint": None},
+    "Poisson, pure phase": {"noise_model": "poisson", "object_constraint": "phase"},
+}
+
+
+def low_counts(name, draw):
+    scan, truth = make_instrument_scan("frozen", random_state=draw)
+    told = scan.with_positions(truth.positions).with_probe(truth.probe)
+    return cell(told, truth, OUTLINES["frozen"], skip="geometry", **LOSSES[name])
+
+
 TABLES = {"instruments": (instruments.KINDS, whole_instrument), "faults": (FAULTS, faulty_scan)}
+TABLES["losses"] = LOSSES, low_counts
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)

@@ -19,11 +19,8 @@ def measured_radius(patch: Scan) -> float:
     noise = np.median(power[lags >= min(power.shape) / 2])
     order = np.argsort(lags, axis=None)
     held = np.cumsum((power - noise).ravel()[order])
-    return max(
-        float(lags.ravel()[order][np.argmax(held >= limits.BEAM_HOLDS[0] * held[-1])])
-        / limits.BEAM_HOLDS[1],
-        1,
-    )
+    share, radii = limits.BEAM_HOLDS
+    return max(float(lags.ravel()[order][np.argmax(held >= share * held[-1])]) / radii, 1)
 
 
 def plain_beams(patch: Scan) -> list[Probe]:
@@ -38,12 +35,5 @@ def plain_beams(patch: Scan) -> list[Probe]:
 
 def defocused_beams(patch: Scan) -> list[Probe]:
     spreads = np.outer([1, -1], limits.SPREADS).ravel() * min(patch.frame_shape)
-    return [
-        (from_mean_frame(patch, spread=x), "lens")
-        for x in spreads
-        if not access.is_near_field(patch)
-    ]
-
-
-def guesses(patch: Scan) -> list[Probe]:
-    return plain_beams(patch) + defocused_beams(patch)
+    is_far = not access.is_near_field(patch)
+    return [(from_mean_frame(patch, spread=x), "lens") for x in spreads if is_far]

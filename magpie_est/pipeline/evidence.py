@@ -52,18 +52,15 @@ def residual_figures(
     featureless = featureless_model(sample)
     level = unbiased(model, sample)
     least = share(noise.expected(noise.deviance, level))
-    signal = max(
-        share(noise.deviance(counts, featureless)) - least, limits.NOISE_ERROR * least, 1e-12
-    )
+    signal = share(noise.deviance(counts, featureless)) - least
+    signal = max(signal, limits.NOISE_ERROR * least, 1e-12)
     residual = (np.sqrt(np.maximum(counts, 0)) - np.sqrt(model)) * valid
     static = np.sum(residual.sum(axis=0) ** 2 / np.maximum(valid.sum(axis=0), 1))
     misfit, usable = float(misfits.sum() / totals.sum()), totals > 0
     shot_noise = min(share(noise.expected(amplitude_loss, level)), misfit)
     typical = np.median(totals[usable])
-    by_frame = (misfits[usable] - shot_noise * typical) / (
-        signal * np.maximum(totals[usable], typical)
-    )
-    is_poor = by_frame > max(limits.SOUND, 3 * np.median(by_frame))
+    by_frame = (misfits - shot_noise * typical)[usable] / np.maximum(totals[usable], typical)
+    is_poor = by_frame > max(limits.SOUND * signal, 3 * np.median(by_frame))
     return {
         "misfit": misfit,
         "shot_noise": shot_noise,
@@ -113,10 +110,8 @@ def half_scan_figures(model: MAGPIE, scan: Scan) -> dict[str, float]:
     patch = access.on_canvas(access.on_host(access.patch(scan, frames)), part.canvas)
     area, light = scanned_area(part), intensity(part.probe)
     width = max(np.sqrt(light.sum() ** 2 / np.sum(light**2)) / 4, 2.0)
-    outline, size = (
-        ndimage.gaussian_filter(x, (0, width, width)) for x in (part.object, abs(part.object))
-    )
-    outline *= size / (abs(outline) + 1e-30)
+    outline = ndimage.gaussian_filter(part.object, widths := (0, width, width))
+    outline *= ndimage.gaussian_filter(abs(part.object), widths) / (abs(outline) + 1e-30)
     alpha = float(np.clip(redundancy(part.probe, part.positions) / 6, 0.005, 1.0))
     rule = SweepRule(alpha=alpha, n_levels=2, gated=True, poisson=model.noise_model == "poisson")
 

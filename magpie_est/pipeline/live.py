@@ -78,9 +78,8 @@ def follow(
                 # The newest frame may be half written.
                 new = np.arange(n_shown, len(scan) - 1)
                 if len(new) >= (1 if preview else FIRST_FRAMES):
-                    preview = preview or Preview(
-                        access.patch(scan, new[: limits.PATCH_FRAMES[0]]), options
-                    )
+                    first = new[: limits.PATCH_FRAMES[0]]
+                    preview = preview or Preview(access.patch(scan, first), options)
                     preview.add(scan, new)
                     n_shown += len(new)
                     show(preview.model)

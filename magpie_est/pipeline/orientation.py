@@ -15,9 +15,8 @@ def best_orientation(scan: Scan, n_jobs: int | None = None) -> str:
         raise ValueError(f"Finding the orientation needs {least} frames; got {len(scan)}.")
     trials = Trials(scan, {"refine_probe": True, "n_jobs": n_jobs})
     has_twin = scan.probe is None and not access.is_near_field(scan)
-    probes = (
-        beams.guesses(trials.patch) if scan.probe is None else [(to_host(scan.probe), "stored")]
-    )
+    probes = [] if scan.probe is None else [(to_host(scan.probe), "stored")]
+    probes = probes or beams.plain_beams(trials.patch) + beams.defocused_beams(trials.patch)
     fits: dict[str, Trial] = {}
     for case in ORIENTATIONS[:4] if has_twin else ORIENTATIONS:
         linear = orientation_map(case, pitch_of(scan))

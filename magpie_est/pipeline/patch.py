@@ -39,9 +39,8 @@ def cropped(scan: Scan, frames: HostArray, shape: Shape) -> Scan:
     """These frames in host memory, with the beam in the middle, on pixels that are larger."""
     (top, left), pieces = np.array(scan.frame_shape) // 2 - np.array(shape) // 2, []
     for some in np.array_split(frames, math.ceil(len(frames) / limits.PATCH_FRAMES[0])):
-        pieces.append(
-            [cut(x, (top, left), shape) for x in centred(scan, read_frames(scan, some))[1:]]
-        )
+        _, *arrays = centred(scan, read_frames(scan, some))
+        pieces.append([cut(x, (top, left), shape) for x in arrays])
     counts, valid = (np.concatenate(x) for x in zip(*pieces, strict=True))
     growth = np.divide(scan.frame_shape, shape)
     # Slices need lengths only through a product, so any will do where the file has none.

@@ -54,10 +54,8 @@ class Beats:
         self.amplitude, self.pitch = np.sqrt(mean[tuple(nearest)] / mean.max()), pitch_of(scan)
         smooth = ndimage.median_filter(self.amplitude, 3) ** 2
         bright = smooth >= limits.BRIGHT * smooth.max()
-        self.middle, window = (
-            np.argwhere(bright).mean(axis=0),
-            self.pitch * scan.frame_shape,
-        )
+        self.middle = np.argwhere(bright).mean(axis=0)
+        window = self.pitch * scan.frame_shape
         offsets = (np.argwhere(bright) - self.middle) / window
         aperture = max(math.sqrt(2 * np.mean(np.sum(offsets**2, axis=1))), 1 / window.min())
         self.unit = window * aperture  # detector pixels in one radius
@@ -68,9 +66,8 @@ class Beats:
         summing = (member.reshape(-1, 1) == np.arange(len(bins))).astype(np.float32)
         changes = ((frames[:, bright] - mean[bright]) * valid[:, bright]) @ summing
         changes = (changes / np.sqrt(mean[bright] @ summing + 1e-30)).astype(np.float32)
-        self.k = (
-            summing.T @ np.argwhere(bright) / summing.sum(0)[:, None] - self.middle
-        ) / self.unit
+        centres = summing.T @ np.argwhere(bright) / summing.sum(axis=0)[:, None]
+        self.k = (centres - self.middle) / self.unit
 
         places = patch.positions * np.divide(scan.frame_shape, patch.frame_shape) * self.pitch
         places = (places - places.mean(axis=0)) * aperture
@@ -96,10 +93,8 @@ class Beats:
         """The turn and defocus that most frequencies prefer to other turns, and those that do."""
         most = np.pi * self.unit.min() / 2  # of a beam that fills the window
         defoci = np.linspace(-most, most, 2 * math.ceil(most) + 1)
-        around = [
-            self._votes_for(rotation(angle), defoci) for angle in 2 * np.pi * np.arange(7) / 7
-        ]
-        usual = np.median(around, axis=0)
+        angles = np.linspace(0, 2 * np.pi, 7, endpoint=False)
+        usual = np.median([self._votes_for(rotation(angle), defoci) for angle in angles], axis=0)
         totals = [np.sum(self._votes_for(turn, defoci) - usual, axis=1) for turn in turns]
         index, row = np.unravel_index(np.argmax(totals), np.shape(totals))
         votes = self._votes_for(turns[index], defoci)[row] - usual[row]
@@ -120,9 +115,8 @@ class Beats:
         first, second = (np.vecdot(copy, copy).real + 1 for copy in copies)
         mixed = np.vecdot(*copies)
         shares = second * abs(a) ** 2 + first * abs(b) ** 2 - 2 * np.real(a.conj() * mixed * b)
-        return (
-            np.sum(shares / (first * second - abs(mixed) ** 2), axis=0) / np.vdot(beats, beats).real
-        )
+        shares /= first * second - abs(mixed) ** 2
+        return shares.sum(axis=0) / np.vdot(beats, beats).real
 
     def fit(self, *, turns: bool) -> Pupil:
         """At the best turn and mirror, or else at the positions as they are."""

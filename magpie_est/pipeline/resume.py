@@ -1,13 +1,13 @@
 """A job that goes on from a stored fit."""
 
 import logging
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import to_host
 from ..estimators import MAGPIE, fitted
+from ..estimators.reuse import is_same_data
 from ..record import Fit, Record
 from ..scan import Scan
 from ..scan.canvas import WHOLE_PIXEL_TOLERANCE
@@ -41,13 +41,13 @@ def _older_record(job: Job, model: MAGPIE) -> Record:
     if job.options.start is None and not stored.get("has_new_positions"):
         linear = np.array(stored.get("linear") or IDENTITY)
         cases = (loaded.oriented(case).positions[record.kept] @ linear for case in ORIENTATIONS)
-        if (
-            min(np.ptp(x - state.given_positions, axis=0).max() for x in cases)
-            > WHOLE_PIXEL_TOLERANCE
-        ):
+        spreads = (np.ptp(case - state.given_positions, axis=0).max() for case in cases)
+        if min(spreads) > WHOLE_PIXEL_TOLERANCE:
             raise ValueError(OTHER_DATA)
     done = tuple(NAMES) if record.fit is Fit.ENDED else BEFORE_THE_FIT
-    return replace(record, probe=to_host(model.probe_), done=done)
+    # It does not say which of its settings were the user's, so any may have been.
+    fixed = ("refine_gains", "refine_positions", *["n_probe_modes"] * bool(model.n_probe_modes))
+    return replace(record, probe=to_host(model.probe_), done=done, fixed=fixed)
 
 
 def resumed(loaded: Scan, options: Options) -> Job:
@@ -64,9 +64,8 @@ def resumed(loaded: Scan, options: Options) -> Job:
     skip, fixed = sorted({*record.skip, *options.skip}), sorted({*record.fixed, *options.fitting})
     record = replace(record, skip=tuple(skip), fixed=tuple(fixed))
     job.record = record = replace(record, positions=state.given_positions, canvas=state.canvas)
-    if loaded.frame_shape != tuple(state.probe.shape[1:]) or not math.isclose(
-        job.statistics.totals.sum(), state.total_counts, rel_tol=1e-6
-    ):
+    is_alike = loaded.frame_shape == tuple(state.probe.shape[1:])
+    if not (is_alike and is_same_data(state, job.scan, job.statistics.totals.sum())):
         raise ValueError(OTHER_DATA)
 
     settings = model.get_params() | options.fitting
@@ -75,9 +74,10 @@ def resumed(loaded: Scan, options: Options) -> Job:
         job.record = replace(record.without("richer_models"), fit=Fit.RUNNING, done=BEFORE_THE_FIT)
     if VERDICT.name not in job.record.done:
         job.record = job.record.without(*CODES)
-    if job.record.fit is Fit.RUNNING and model.n_iter_ < settings["max_iter"]:
-        model.set_params(**options.fitting)
-    elif VERDICT.name in record.done or record.fit is Fit.RUNNING:
+    if job.record.fit is Fit.RUNNING:
+        has_epochs = model.n_iter_ < settings["max_iter"]
+        model.set_params(**(options.fitting if has_epochs else {"max_iter": model.n_iter_}))
+    elif VERDICT.name in record.done:
         log.info("The stored fit is finished, so no epoch is run and its settings stay")
     job.model, job.given = model, model.get_params() | {"callback": None, "warm_start": False}
     return job

@@ -83,10 +83,8 @@ class Trials:
     """`parameters` are the estimator's, and `middle` is the position that the patch lies around."""
 
     def __init__(self, scan: Scan, parameters: Mapping[str, Any], middle: HostArray | None = None):
-        self.parameters, self.n_threads = (
-            {**parameters, **TRIAL},
-            count_threads(parameters["n_jobs"]),
-        )
+        self.parameters = {**parameters, **TRIAL}
+        self.n_threads = count_threads(parameters["n_jobs"])
         self.whole_shape, self.shape = scan.frame_shape, signal_shape(scan)
         self.growth = np.divide(scan.frame_shape, self.shape)
         # Where noise hides the signal, it takes more frames to see it.

@@ -59,7 +59,8 @@ class Splines:
 
         self._values = basis(0, 0)
         self._slopes = basis(0.5, 0) - basis(-0.5, 0), basis(0, 0.5) - basis(0, -0.5)
-        normal = sum(slope.T @ sparse.diags_array(weights) @ slope for slope in self._slopes)
+        first, second = (s.T @ sparse.diags_array(weights) @ s for s in self._slopes)
+        normal = first + second
         # Stiffness carries the phase smoothly across holes and beyond the scan's edge.
         per_knot = float(np.quantile(self._values.T @ weights, 0.75))
         for order, strength in ((2, STIFFNESS + per_knot * blur**2), (1, STIFFNESS**2)):

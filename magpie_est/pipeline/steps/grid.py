@@ -13,10 +13,8 @@ def move_to_probe(job: Job) -> Record:
     model, state = job.model, job.state
     if not model.refine_probe or state.canvas != access.canvas(job.scan):
         return job.record  # the probe is fixed, or another process has the whole image
-    clean = without_grid(
-        state, regular=limits.REGULAR, strong=limits.GRID, least=limits.NEGLIGIBLE / 2
-    )
-    if clean is None:
+    marks = {"regular": limits.REGULAR, "strong": limits.GRID, "least": limits.NEGLIGIBLE / 2}
+    if (clean := without_grid(state, **marks)) is None:
         return job.record
     fitted.restore(model, clean, model.history_, model.converged_)
     sentence = "Moved a grid at the raster's period into the probe."

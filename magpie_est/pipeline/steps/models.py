@@ -56,9 +56,7 @@ def _choose(job: Job, name: str, simpler: object, richer: object, margin: Margin
 def gains(job: Job) -> Record:
     if "refine_gains" not in job.record.settings:
         return job.record
-    if job.parameters.get(
-        "n_probe_variations"
-    ):  # the mean probe's weight must be as free as theirs
+    if job.parameters.get("n_probe_variations"):  # the mean probe must be as free as they are
         return job.record.noting(Finding("refine_gains", CORRECTION, SENTENCES["refine_gains"]))
     return _choose(job, "refine_gains", False, True, RICHER)
 

@@ -53,18 +53,13 @@ def choose(job: Job) -> Record:
     is_turned = np.abs(best.candidate.linear).min() > 0
     # One step shows a part of the gain, since the object has bent to the wrong positions.
     promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
-    if (
-        limits.EPOCHS * promise * limits.HELD_OUT < limits.WORTH * trials.excess(best)
-        and not is_turned
-    ):
+    is_promising = limits.EPOCHS * promise * limits.HELD_OUT > limits.WORTH * trials.excess(best)
+    if not (is_promising or is_turned):
         return job.record
     held, loose = trials.duel(best, HELD, LOOSE)
     verdict = trials.compare(held, loose)
-    if (
-        moves
-        and (verdict.wins or is_turned)
-        and (pair := _straightened(job, loose, only_turn=not verdict.wins))
-    ):
+    may_map = moves and (verdict.wins or is_turned)
+    if may_map and (pair := _straightened(job, loose, only_turn=not verdict.wins)):
         if not verdict.wins:
             is_worse = trials.compare(pair[0], trials.varied(held, HELD), FREE).wins
             return job.record if is_worse else job.adopt(pair[0])

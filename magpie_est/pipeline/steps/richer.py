@@ -39,16 +39,9 @@ def _with(trials: Trials, start: Trial, name: str | None) -> Trial:
 
 
 def _compared(job: Job) -> dict[str, Comparison]:
-    model = job.model
-    lacks = (
-        model.n_slices == 1,
-        not model.n_probe_variations,
-        job.state.probe.shape[0] < limits.MODES,
-    )
-    names, (trials, start) = (
-        [name for name, x in zip(ADVICE, lacks, strict=True) if x],
-        job.retrial(),
-    )
+    state, (trials, start) = job.state, job.retrial()
+    has = state.object.shape[0] > 1, state.weights is not None, state.probe.shape[0] >= limits.MODES
+    names = [name for name, is_there in zip(ADVICE, has, strict=True) if not is_there]
     plain, *richer = trials.each(lambda name: _with(trials, start, name), [None, *names])
     return {n: trials.compare(plain, x, DEAR) for n, x in zip(names, richer, strict=True)}
 

@@ -33,10 +33,8 @@ def choose(job: Job) -> Record:
 
     def refitted(trial: Trial, probe: HostArray, scale: float) -> Trial:
         """For as long as the best was."""
-        suited = with_defocus(probe, (scale - 1) * defocus)
-        return trials.start(
-            replace(trial.candidate, probe=suited, linear=scale * trial.candidate.linear), 3
-        )
+        suited, linear = with_defocus(probe, (scale - 1) * defocus), scale * trial.candidate.linear
+        return trials.start(replace(trial.candidate, probe=suited, linear=linear), 3)
 
     @cache
     def at(steps: float) -> Trial:

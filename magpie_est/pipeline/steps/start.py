@@ -82,9 +82,8 @@ def _circles(job: Job) -> Iterator[Circle]:
 def _patiently(job: Job, best: Trial) -> Trial:
     """The plainest fit from the plainest start, for much longer."""
     probe = beams.plain_beams(job.trials.patch)[-1]
-    plain = job.trials.start(
-        Candidate(*probe, IDENTITY, {"init": None, "levels": 0}), limits.PATIENCE
-    )
+    plainest = Candidate(*probe, IDENTITY, {"init": None, "levels": 0})
+    plain = job.trials.start(plainest, limits.PATIENCE)
     rival = job.trials.varied(Trial(Candidate(*probe, IDENTITY, tolerant(job)), plain.state), {})
     best = job.trials.varied(best, {}, limits.PATIENCE // 2)
     return rival if job.trials.compare(best, rival).wins else best

@@ -55,9 +55,8 @@ def choose(job: Job) -> Record:
         return job.record
     is_stored = candidate.origin in ("stored", "reversed")
     turn = candidate.linear / abs(np.linalg.det(candidate.linear)) ** 0.5
-    if is_electrons(job.loaded) and (
-        not is_stored or (options.convergence and not options.defocus)
-    ):
+    has_defocus = is_stored and not (options.convergence and not options.defocus)
+    if is_electrons(job.loaded) and not has_defocus:
         probe = job.trials.probe_of(job.trial)
         job.record = _by_phase(job, _skewness(job.trial_state), probe)
         if is_near(job.record.linear, -candidate.linear, 1e-9):

@@ -41,9 +41,8 @@ def _objections(job: Job, figures: dict[str, float]) -> Iterator[Finding]:
         sentence = f"A pixel is lit by only {figures['overlap']:.1f} frames."
         yield doubt("overlap", sentence, "Scan with a smaller step or a wider beam.")
     if (coarse := figures["coarse_half_scan_error"]) > limits.HALVES_FAIL:
-        yield doubt(
-            "unresolved", f"Even blurred, they differ by {coarse:.0%}.", GEOMETRY, fails=True
-        )
+        sentence = f"Even blurred, they differ by {coarse:.0%}."
+        yield doubt("unresolved", sentence, GEOMETRY, fails=True)
     elif fine > (limits.HALVES_DIFFER_NEAR if near_field else limits.HALVES_DIFFER):
         sentence = f"Blurred by {limits.BLURS[1]:g} pixels, they differ by {coarse:.0%}."
         advice = "Trust the larger features only. Finer ones need more dose or more overlap."
