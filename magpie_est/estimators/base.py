@@ -207,12 +207,12 @@ class Retriever(BaseEstimator, ABC):
         history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
         stopped = False
         last, shown = state.epoch + n_epochs, bool(self.verbose) and work.is_first
-        # `max_iter` is only a bound, so it would promise a time that is far too long.
-        with _progress_bar(max(n_epochs, 0) if self.tol == 0 else None, shown=shown) as bar:
+        is_estimated = solver.follows_schedule and self.tol == "auto"
+        with _progress_bar(max(n_epochs, 0), shown, is_estimated or self.tol == 0) as bar:
             for _ in range(n_epochs):
                 converged = loop.run_epoch(solver, self.tol, history)
                 bar.set_postfix_str(f"misfit {history['misfit'][-1]:.4g}", refresh=False)
-                if solver.follows_schedule and self.tol == "auto":
+                if is_estimated:
                     left = 0 if converged else schedule.epochs_left(state)
                     bar.total = bar.n + 1 + min(left, last - state.epoch)
                 bar.update()
@@ -274,8 +274,11 @@ class Retriever(BaseEstimator, ABC):
             return engine.evaluate(state).measures
 
 
-def _progress_bar(total: int | None, *, shown: bool) -> Any:
+def _progress_bar(total: int, shown: bool, knows_the_end: bool) -> Any:
     # A log file keeps every redrawing.
     is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
     pace = SECONDS_BETWEEN_LOG_LINES if is_log else 0.1
-    return tqdm(total=total, unit="epoch", disable=not shown, mininterval=pace, maxinterval=pace)
+    # `max_iter` is only a bound, so it would promise a time that is far too long.
+    layout = None if knows_the_end else "{l_bar}{bar}| {n}/{total} [{elapsed}, {rate_fmt}{postfix}]"
+    paces = {"mininterval": pace, "maxinterval": pace}
+    return tqdm(total=total, unit="epoch", disable=not shown, bar_format=layout, **paces)

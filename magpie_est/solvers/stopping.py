@@ -14,6 +14,7 @@ NEGLIGIBLE_MOVE = 0.05  # pixels
 PATIENT_EPOCHS = 16
 DENSE = 3.0  # times that an epoch lights each pixel; a sparser scan can gain at a level misfit
 LEVEL = 0.94  # of the misfit half a stage ago
+GAINING = 0.9  # likewise
 STALLED = 0.5  # of the misfit at half time
 MIN_EPOCHS = 10
 # Both are per unknown per measured pixel, and were fitted to the error curves of simulated scans.
@@ -44,9 +45,11 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
     state, misfits = solver.state, solver.state.misfits
     image, outline, positions, epochs = changes
     patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
-    is_level = min(misfits[-epochs:]) >= LEVEL * min(misfits[-2 * epochs : -epochs])
+    now, before = min(misfits[-epochs:]), min(misfits[-2 * epochs : -epochs])
+    is_level, is_gaining = now >= LEVEL * before, now < GAINING * before
     is_fair = not solver.follows_schedule or misfits[-1] < (state.fair_misfit or math.inf)
-    if solver.follows_schedule and is_fair:
+    # New probe modes show in the misfit long before they move the image.
+    if solver.follows_schedule and is_fair and (not is_gaining or max(image) < STILL):
         if image.drift < NEGLIGIBLE_DRIFT * patience:
             return True, True  # that is small beside the error that any image has
         # The misfit sees all but the broadest features, and the coarsest level has seen to those.
@@ -80,8 +83,9 @@ def _follow_image(solver: Solver) -> bool:
     has_settled, only_noise = _has_settled(solver, changes)
     if not has_settled:
         return False
-    # In a still image, a calmer step would have no noise to average away.
-    if not (solver.follows_schedule and state.alpha) or max(changes.image) < STILL:
+    # If full steps leave the image still, a calmer one has no noise to average away.
+    is_still = max(changes.image) < STILL and (state.alpha or 0) <= 1
+    if not (solver.follows_schedule and state.alpha) or is_still:
         return len(misfits) >= MIN_EPOCHS
     was_calm = state.alpha >= schedule.CALM
     state.alpha = schedule.calmer(state.alpha, only_noise_is_left=only_noise)

@@ -8,7 +8,7 @@ import pytest
 
 from magpie_est import MAGPIE, Scan
 from magpie_est.engines import devices, mpi, portable, schedule
-from magpie_est.pipeline.inputs import mover
+from magpie_est.engines.devices import mover
 from tests.helpers import FAR_FIELD, assert_close, slow, small_scan
 
 BLIND = {"refine_probe": True, "alpha": 1, "batch_size": 8, "tol": 0, "random_state": 0}

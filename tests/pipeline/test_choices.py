@@ -87,10 +87,10 @@ def test_low_counts_get_the_loss_that_keeps_the_contrast():
 
 
 @pytest.mark.filterwarnings("ignore::magpie_est.ImageWarning")
-def test_an_absorbing_sample_keeps_its_magnitude_at_low_counts():
+def test_a_sample_that_absorbs_photons_keeps_its_magnitude_at_low_counts():
     e = Experiment()
     e.beam = beam(counts=5e3)
-    assert reconstruct(e.scan()).object_constraint is None
+    assert reconstruct(e.scan(geometry=None)).object_constraint is None
 
 
 def test_positions_that_are_wrong_only_near_the_edge_are_refined():
