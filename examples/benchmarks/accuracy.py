@@ -8,10 +8,10 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from magpie_est.pipeline.maps import rotation
 
 from magpie_est import Scan, reconstruct
 from magpie_est.datasets import instruments, make_instrument_scan, spiral_positions
+from magpie_est.scan.maps import rotation
 
 SIZE, APERTURE, RADIUS = 40, 0.2, 8.0
 # No instrument transfers all scales. These hardly see what is broader, in pixels.

@@ -38,7 +38,8 @@ def tolerant(job: Job) -> dict[str, Any]:
     signal = max(featureless - noise, limits.FEW * noise)
     if np.quantile(mean, limits.FEW) > limits.EXPLAINED * signal * mean.mean():
         allowed["refine_background"] = True
-    if job.trials.noise_share > limits.LOW_COUNTS:
+    # Frames with several photons to a level have rounded their dark field to 0.
+    if job.trials.noise_share > limits.LOW_COUNTS or job.trials.noise.gain < job.trials.noise.step:
         allowed["noise_model"] = "poisson"
     return {name: value for name, value in allowed.items() if job.may_choose(name)}
 

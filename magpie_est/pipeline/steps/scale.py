@@ -17,7 +17,10 @@ from ...scan import access
 from .. import limits
 from ..job import Job
 from ..patch import resampled
-from ..trials import FREE, Trial
+from ..trials import FREE, Margin, Trial
+
+# It is one unknown, and a wrong one does much to the image while it does little to the loss.
+SCALE = Margin(2 / 3 * limits.WORTH, 0)
 
 
 def choose(job: Job) -> Record:
@@ -49,7 +52,7 @@ def choose(job: Job) -> Record:
     # A short fit finds the place, but only a longer one shows how much is gained there.
     lowest = steps + float(np.clip(0.5 * (before - after) / bend, -1, 1))
     given, scaled = trials.each(lambda x: trials.varied(at(x), {}), (0, lowest))
-    if scaled.state is None or not trials.compare(given, scaled).wins:
+    if scaled.state is None or not trials.compare(given, scaled, SCALE).wins:
         return job.record
     # It may only have found the better probe, so the positions as given get that probe too.
     found, defocus = scaled.state.probe, defocus * factor**lowest
