@@ -30,6 +30,7 @@ SHADOW = marked(np.s_[16:21, 15:20])
         (GAP, -7, np.int32),
         (GAP, 2.0**32, np.float32),
         (GAP, 999, np.float64),
+        (marked(([4, 32], [30, 6])), np.random.default_rng(0).poisson(2e4, CLEAN.shape), np.int32),
         (SHADOW, 0, np.int64),
         (SPOTS, np.random.default_rng(0).poisson(2e4, CLEAN.shape), np.uint32),
         (SPOTS, np.random.default_rng(0).uniform(1e5, 1e6, CLEAN.shape), np.float32),

@@ -81,9 +81,11 @@ def _hot(counts: HostArray, usable: HostArray, noise: Noise) -> HostArray:
     # Speckle is sharp too, and the odds of a sharper speckle fall only as a power.
     bright = sharpness[broad >= limits.BRIGHT * broad.max()]
     usual = max(np.quantile(bright, 1 - limits.FEW / 2), 1)
-    # A crystal's spots and side lobes come in pairs, and the direct beam is near the middle.
+    # The direct beam is near the middle. If it is sharp, so are a crystal's spots, in pairs.
+    middle = tuple(slice(n // 2 - 2, n // 2 + 3) for n in level.shape)
     is_paired = ndimage.maximum_filter(opposite(sharpness), 3) > 0.5 * sharpness
-    is_paired[tuple(slice(n // 2 - 2, n // 2 + 3) for n in level.shape)] = True
+    is_paired &= sharpness[middle].max() > limits.HOT / 2
+    is_paired[middle] = True
     return (sharpness > limits.HOT * usual**3) & ~is_paired & usable
 
 
