@@ -61,6 +61,8 @@ class WholeObject:
         dimming = self._splines.average(logs)
         if magnitude:  # under a curved beam, its slope has moved the centres of mass too
             tilts -= 2 * self._splines.slopes_at_frames(dimming) @ fanning(to_host(state.probe)).T
+        if state.probe_power is not None:  # a tilt that all frames share is a refined probe's own
+            tilts -= np.average(tilts, axis=0, weights=self._weights)
         phase = self._splines.integral(tilts)
         state.coarsest_sizes.append(float(np.std(self._splines.at_frames(phase))))
         share = 0.5 ** _setbacks(state)
