@@ -12,7 +12,9 @@ from .report import CORRECTION, DOUBTFUL, FAILED, TRUSTWORTHY, UNFINISHED, Findi
 from .scan import Scan, access
 from .scan.canvas import WHOLE_PIXEL_TOLERANCE, Canvas
 from .scan.descan import descanned
+from .scan.filtered import filtered
 from .scan.noise import Noise
+from .scan.sharing import Sharing
 
 
 class Fit(StrEnum):
@@ -49,14 +51,18 @@ class Record:
     # The corrections.
     pixels: tuple[int, ...] = ()  # to mask, as flat indices into a frame
     saturation: float | None = None
+    rim: int = 0  # pixels to mask along each side of a frame
+    sharing: Sharing | None = None
     noise: Noise | None = None
     dropped: tuple[int, ...] = ()
     set_aside: tuple[int, ...] = ()
     descan: HostArray | None = None
-    linear: HostArray = field(default_factory=lambda: np.eye(2))  # positions @ linear + shift
+    moves: HostArray | None = None  # of each frame: (loaded + moves) @ linear + shift
+    linear: HostArray = field(default_factory=lambda: np.eye(2))
     shift: HostArray = field(default_factory=lambda: np.zeros(2))
     positions: HostArray | None = None  # an earlier fit's, which overrule the map
     canvas: Canvas | None = None  # of those positions
+    flux: HostArray | None = None  # of each frame, for its gain to start from
     probe: HostArray | None = None  # to start from
     settings: dict[str, Any] = field(default_factory=dict)  # of the estimator
     findings: tuple[Finding, ...] = ()
@@ -79,6 +85,13 @@ class Record:
         shift = (middle := self.loaded.mean(axis=0)) - middle @ linear
         return replace(self, linear=linear, shift=shift, positions=None, canvas=None)
 
+    def moved(self, moves: HostArray) -> "Record":
+        """With the fitted scan's positions moved by so much."""
+        assert self.loaded is not None
+        total = np.zeros_like(self.loaded) if self.moves is None else self.moves.copy()
+        total[self.kept] += moves @ np.linalg.inv(self.linear)
+        return replace(self, moves=total)
+
     @property
     def kept(self) -> HostArray:
         """The row in `loaded` of each frame of the fitted scan."""
@@ -96,8 +109,11 @@ class Record:
 
     def masked(self, scan: Scan) -> Scan:
         """The scan with the corrections of the detector, which hold for any frame."""
-        if self.pixels:
-            scan = access.masked(scan, ~self.bad_pixels(scan))
+        if self.pixels or self.rim:
+            inside = np.pad(np.ones(np.subtract(scan.frame_shape, 2 * self.rim), bool), self.rim)
+            scan = access.masked(scan, inside & ~self.bad_pixels(scan))
+        if self.sharing is not None:
+            scan = filtered(scan, self.sharing.undone)
         return scan if self.saturation is None else access.changed(scan, saturation=self.saturation)
 
     def cleaned(self, scan: Scan, *, drop: bool = True) -> Scan:
@@ -117,10 +133,20 @@ class Record:
     def placed(self, scan: Scan) -> Scan:
         """The second half: the positions, and what is known of the scan."""
         assert self.loaded is not None
-        positions = scan.positions @ self.linear + self.shift
+        is_whole = len(scan) == len(self.loaded)  # then no two frames at one place are mixed up
+        known = np.arange(len(self.loaded)) if is_whole else self.kept
+        rows, positions = (
+            np.r_[known, -1][match(scan.positions, self.loaded[known])],
+            scan.positions,
+        )
+        if self.moves is not None:
+            positions = positions + np.where(rows[:, None] < 0, 0, self.moves[rows])
+        positions = positions @ self.linear + self.shift
         if self.positions is not None:
-            rows = match(scan.positions, self.loaded[self.kept])
-            positions = np.where(rows[:, None] < 0, positions, self.positions[rows])
+            is_fitted = np.isin(rows, self.kept)
+            positions[is_fitted] = self.positions[np.searchsorted(self.kept, rows[is_fitted])]
+        if self.flux is not None:
+            scan = access.changed(scan, flux=np.where(rows < 0, 1, self.flux[rows]))
         if not np.array_equal(positions, scan.positions):
             scan = scan.with_positions(positions)
         if self.canvas is not None:
@@ -141,6 +167,7 @@ class Record:
         return replace(
             self,
             loaded=loaded,
+            moves=None,
             linear=np.eye(2) + change,
             shift=moves.mean(axis=0) - middle @ change,
             positions=given,

@@ -77,6 +77,7 @@ class State:
     # Momentum: the iterate before this one, and the epochs since the last restart.
     previous: Array | None = _declare(Kind.IMAGE, "slices H W", memory=True)
     previous_probe: Array | None = _declare(Kind.WAVE, "modes h w", memory=True)
+    previous_positions: HostArray | None = _declare(Kind.HOST, "N 2", memory=True)
     momentum_age: int = _declare(Kind.VALUE, default=0, memory=True)
 
     # While a scheduled step is bold: the model to go back to, and the misfit of the epoch after it.

@@ -9,6 +9,8 @@ import numpy as np
 from ..arrays import HostArray
 from ..scan.canvas import typical_step
 from ..scan.geometry import positive_pair
+from ..scan.lag import best_lag, looks, rows_to_look_at
+from ..scan.lazy import LazyFrames
 from .files import FileError
 from .frames import count_frames, whole_numbers, written_frames
 from .recording import FramesLast, Recording
@@ -16,6 +18,7 @@ from .table import Table
 from .units import PIXELS, length_unit, metres_per
 
 LARGEST_SCAN = 0.5  # metres; also the smallest, in pixels
+CLEAR_FLYBACK = 4.0  # standard errors
 
 
 def _by_rows(recording: Recording) -> None:
@@ -73,7 +76,30 @@ def _keep(recording: Recording, rows: HostArray) -> None:
     recording.positions = recording.positions[rows]
 
 
-def _match_frames(recording: Recording, *, growing: bool) -> None:
+def _drop_surplus(recording: Recording, n_frames: int) -> int:
+    """Keep the raster's own frames, if its flybacks show which they are. Returns how many are left."""
+    positions, stored = recording.positions, LazyFrames.of(recording.frames)
+    assert positions is not None
+    surplus, rows = (
+        n_frames - len(positions),
+        rows_to_look_at(positions, math.prod(stored.frame_shape)),
+    )
+    if recording.selection is not None or surplus >= np.sum(positions[:, 0] == positions[0, 0]):
+        return n_frames
+    pieces = np.array_split(np.arange(rows[0], rows[-1] + surplus + 1), len(rows) // 64 + 1)
+    seen = np.concatenate([looks(np.nan_to_num(stored[some])) for some in pieces])
+    lag = best_lag(seen, positions[rows], range(surplus + 1), rival=None)
+    if lag.score < CLEAR_FLYBACK:
+        return n_frames
+    recording.selection = lag.frames + np.arange(len(positions))
+    recording.caveats.append(
+        f"The file has {n_frames} frames for a raster of {len(positions)}. Its flybacks show that "
+        f"{lag.frames} came before the scan and {surplus - lag.frames} after it, which are left out."
+    )
+    return len(positions)
+
+
+def _match_frames(recording: Recording, *, growing: bool, is_raster: bool) -> None:
     """Leave a position for each frame that was written, and no other."""
     assert recording.positions is not None
     shape, n_positions = tuple(recording.frames.shape), len(recording.positions)
@@ -86,6 +112,8 @@ def _match_frames(recording: Recording, *, growing: bool) -> None:
         recording.frames = FramesLast(recording.frames)
         recording.caveats.append(f"The frames are stored as {shape}, and are taken as (h, w, N).")
     n_frames = count_frames(recording)
+    if is_raster and n_frames > n_positions and not growing:
+        n_frames = _drop_surplus(recording, n_frames)
     is_cut_short = n_frames < n_positions == recording.n_expected
     if n_frames != n_positions and not (growing or is_cut_short):
         raise FileError(f"it has {n_frames} frames, but there are {n_positions} positions.")
@@ -156,5 +184,5 @@ def complete_positions(
             )
     recording.position_unit = PIXELS if length_unit(unit or PIXELS) == PIXELS else "m"
     n_positions = len(recording.positions)
-    _match_frames(recording, growing=growing)
+    _match_frames(recording, growing=growing, is_raster=step is not None)
     return n_positions if is_planned else recording.n_expected

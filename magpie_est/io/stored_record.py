@@ -11,12 +11,13 @@ from ..record import Fit, Record
 from ..report import CORRECTION, UNFINISHED, Finding, Report
 from ..scan.canvas import Canvas
 from ..scan.noise import Noise
+from ..scan.sharing import Sharing
 from ..state import State
 from .files import FileError
 
 Read = Callable[[str], Any]  # the array at a path, or None
 ARRAYS = {
-    Record: ("loaded", "descan", "linear", "shift", "positions", "probe"),
+    Record: ("loaded", "descan", "moves", "linear", "shift", "positions", "flux", "probe"),
     Report: ("frames_left_out", "pixels_left_out"),
 }
 
@@ -42,6 +43,7 @@ def report_from(values: dict[str, Any], read: Read) -> Report:
 def record_from(values: dict[str, Any], read: Read, state: State) -> Record:
     found = _fields(Record, values, read)
     found["fit"], found["noise"] = Fit(found["fit"]), found["noise"] and Noise(*found["noise"])
+    found["sharing"] = found.get("sharing") and Sharing(*found["sharing"])
     if canvas := found["canvas"]:
         found["canvas"] = Canvas(tuple(canvas["origin"]), tuple(canvas["shape"]))
     return _checked(Record(**found), state)
@@ -69,10 +71,11 @@ def record_of_format_2(report: Report, state: State, converged: bool) -> Record 
 def _checked(record: Record, state: State) -> Record:
     n_loaded, window = len(state.positions) + len(record.dropped), tuple(state.probe.shape[1:])
     shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
-    shapes |= {"linear": (2, 2), "descan": (2, 2)}
+    shapes |= {"linear": (2, 2), "descan": (2, 2), "moves": (n_loaded, 2), "flux": (n_loaded,)}
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)
+    agree &= 0 <= 2 * record.rim < min(window)
     if not agree or (record.probe is not None and record.probe.shape[-2:] != window):
         raise FileError("its record does not fit its arrays. It is damaged; fit again.")
     return record

@@ -11,7 +11,8 @@ from ..arrays import HostArray
 from ..estimators import MAGPIE
 from ..io import load_result, load_scan
 from ..scan import Scan
-from .options import Options, Result
+from ..scan.join import joined
+from .options import Options, Result, parts_of
 
 log = logging.getLogger("magpie_est")
 
@@ -42,22 +43,25 @@ def as_model(result: Result) -> MAGPIE:
     return load_result(result) if isinstance(result, str | os.PathLike) else result
 
 
-def open_scan(source: object, options: Options) -> Scan:
+def _opened(source: object, options: Options) -> Scan:
     if isinstance(source, Scan):
         probe = options.loading.get("probe")
-        scan = source if probe is None else source.with_probe(probe)
-    elif isinstance(source, str | os.PathLike):
-        loading: dict[str, Any] = {"lazy": options.comm is not None or "auto"}
-        scan = load_scan(source, **(loading | options.loading))
-        log.info(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {source}")
-        if scan.probe is not None:  # counts need no more than single precision, which is faster
-            scan = scan.with_probe(scan.probe.astype(np.complex64))
-    else:
+        return source if probe is None else source.with_probe(probe)
+    if not isinstance(source, str | os.PathLike):
         raise TypeError(
-            f"source must be a path or a Scan; got {type(source).__name__}. "
+            f"source must be a path or a Scan, or a list of them; got {type(source).__name__}. "
             "For arrays, pass Scan(frames, positions)."
         )
-    return with_model_probe(scan, options)
+    loading: dict[str, Any] = {"lazy": options.comm is not None or "auto"}
+    scan = load_scan(source, **(loading | options.loading))
+    log.info(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {source}")
+    # Counts need no more than single precision, which is faster.
+    return scan if scan.probe is None else scan.with_probe(scan.probe.astype(np.complex64))
+
+
+def open_scan(source: object, options: Options) -> Scan:
+    scans = [_opened(part, options) for part in parts_of(source)]
+    return with_model_probe(joined(scans) if len(scans) > 1 else scans[0], options)
 
 
 def with_model_probe(scan: Scan, options: Options) -> Scan:

@@ -15,7 +15,7 @@ from ..engines.devices import mover
 from ..estimators import MAGPIE, fitted
 from ..record import Fit, Record, report_of
 from ..report import Finding, doubt
-from ..scan import Scan
+from ..scan import Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..scan.statistics import Statistics
 from ..state import State
@@ -46,6 +46,7 @@ class Job:
         self.record = Record(loaded.positions, options.skip, fixed=tuple(options.fitting))
         self.given: dict[str, Any] = options.defaults | options.fitting
         self.best: Trial | None = None  # the trial of all that has been chosen so far
+        self.stored_probe: HostArray | None = None  # as it was before the start had its say
         self.once = open_workload(loaded, options.comm).once
         self.to_device = options.device and mover(options.device, options.comm)
         self.gathers_everywhere = True  # or else only the first rank gets the whole image
@@ -64,7 +65,8 @@ class Job:
     def cleaned(self) -> Workload:
         """The corrected frames, whose statistics take a pass that is made only once."""
         record = self.record
-        key = record.pixels, record.saturation, record.dropped, record.set_aside, id(record.descan)
+        detector = record.pixels, record.rim, record.sharing, record.saturation
+        key = detector, record.dropped, record.set_aside, id(record.descan)
         if key != self._cleaned_for:
             self._cleaned = open_workload(record.cleaned(self.loaded), self.options.comm)
             self._cleaned_for = key
@@ -92,10 +94,17 @@ class Job:
     def has_trials(self) -> bool:
         return int(np.sum(~self.cleaned.scan.set_aside)) >= limits.MIN_FRAMES
 
+    @property
+    def largest_part(self) -> Scan:
+        """Joined scans are calibrated on one of them, since their offsets are not known yet."""
+        parts = access.parts(scan := self.scan)
+        others = np.flatnonzero(parts != np.bincount(parts).argmax())
+        return access.without_frames(scan, others) if len(others) else scan
+
     @cached_property
     def trials(self) -> Trials:
         """On the middle of the scan, as it is when a step first asks."""
-        return Trials(self.scan, self.parameters)
+        return Trials(self.largest_part, self.parameters)
 
     @property
     def trial(self) -> Trial:

@@ -63,6 +63,7 @@ MODES = 3  # enough for vibration along both axes
 SCALE_STEP = 1.06  # between the scales that are tried
 MOST_SCALE_STEPS = 8  # a factor of 1.6 either way
 SPREADS = 0.05, 0.1, 0.17  # rms radii of the defocused beams that are tried, over the frame's size
+SEARCH = 3.0, 8, 4, 10.0  # for lost positions: pixels rms, rounds, folds, and trust in a misfit
 TURNS = 36  # tried by the direct fit in half a circle
 DIRECT_FIT = 1024, 20, 512, 40  # frames, bins across the beam, voting and fitted frequencies
 BLURS = 0.6, 2.5  # pixels, at which fine and coarse detail are compared

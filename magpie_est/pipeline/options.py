@@ -61,6 +61,11 @@ def check_skip(skip: str | Iterable[str] | None) -> tuple[str, ...]:
     return SKIPPABLE if "all" in names else tuple(sorted(names))
 
 
+def parts_of(source: object) -> Sequence[object]:
+    """The scans that are to be joined, or the only one."""
+    return source if isinstance(source, list | tuple) and source else [source]
+
+
 def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
@@ -74,7 +79,8 @@ def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
         return {name: value for name, value in overrides.items() if name in names}
 
     options = Options(some(loading), some(fitting), **some(own))
-    if not isinstance(source, str | os.PathLike) and (extra := set(options.loading) - {"probe"}):
+    are_files = all(isinstance(part, str | os.PathLike) for part in parts_of(source))
+    if not are_files and (extra := set(options.loading) - {"probe"}):
         raise TypeError(
             f"{', '.join(sorted(extra))} apply to a file, but source is none. Give them to Scan."
         )

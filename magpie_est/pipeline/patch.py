@@ -27,8 +27,8 @@ def signal_shape(scan: Scan) -> Shape:
         np.quantile(reach, limits.CROP_KEEPS, weights=np.maximum(x, 1e-30), method="inverted_cdf")
         for x in ((misfit - noise) * (mean > detector.resolution), mean)
     )
-    # Where noise hides the signal, the beam and all that scatters into it still have to fit.
-    share = 2 * max(signal, beam * (1 + (noise.sum() > limits.LOW_COUNTS * misfit.sum())))
+    # Where noise hides the signal, the beam and most of what scatters into it still have to fit.
+    share = 2 * max(signal, beam * (1 + 0.5 * (noise.sum() > limits.LOW_COUNTS * misfit.sum())))
     rows, columns = (
         min(8 * next_fast_len(max(math.ceil(share * n / 8), 4), real=True), n) for n in mean.shape
     )

@@ -24,7 +24,7 @@ from .patch import cropped, signal_shape
 
 
 class Pupil(NamedTuple):
-    explained: float  # its share of the beats
+    explained: float  # its share of the beats above the noise
     linear: HostArray  # takes the given positions to the right ones, by the smaller of two turns
     probe: HostArray  # of cropped frames
 
@@ -82,6 +82,8 @@ class Beats:
         # A strong frequency has a say by its amplitude, or the few coarsest would have it all.
         weights = peaks[best, None] ** -0.25
         self.q, self.votes = self.q[best], shifts[best] * weights[..., None] ** 2
+        # Most frequencies hold nothing but noise, and the weakest surely do.
+        self.noise = np.quantile(np.mean(np.abs(beats) ** 2, axis=1), limits.FEW) * weights[:, 0] ** 2
         self.beats = (beats[best] * weights).astype(np.complex64)
         self._per_radian = 2 * n_bins * size / self.unit / np.pi  # of defocus at the rim, and of q
 
@@ -116,7 +118,8 @@ class Beats:
         mixed = np.vecdot(*copies)
         shares = second * abs(a) ** 2 + first * abs(b) ** 2 - 2 * np.real(a.conj() * mixed * b)
         shares /= first * second - abs(mixed) ** 2
-        return shares.sum(axis=0) / np.vdot(beats, beats).real
+        noise = self.noise[some].sum() * len(self.k)
+        return shares.sum(axis=0) / max(np.vdot(beats, beats).real - noise, noise / 2)
 
     def fit(self, *, turns: bool) -> Pupil:
         """At the best turn and mirror, or else at the positions as they are."""

@@ -1,7 +1,7 @@
 """The public ways down the list of steps: all of it, or as far as a corrected scan."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
@@ -18,12 +18,16 @@ from .resume import resumed
 from .steps import CALIBRATING, FITTING, LOOKING, VERDICT
 
 
-def reconstruct(source: Scan | str | PathLike[str], **overrides: Any) -> MAGPIE:
+Source = Scan | str | PathLike[str]
+
+
+def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
     """Turn a scan into an image, correcting what its frames show to be wrong, and judge the image.
 
     Parameters
     ----------
-    source : path or Scan
+    source : path or Scan, or a list of them
+        Several scans that overlap are joined into one fit, each with its own flux and offset.
     **overrides
         Any argument of `load_scan`, any parameter of `MAGPIE`, and those below. What you set is
         never overruled: ``refine_positions=False`` forbids what would otherwise go by evidence.

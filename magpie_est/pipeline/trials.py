@@ -1,5 +1,6 @@
 """Short fits on a patch of the scan, and the one comparison that decides between them."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -94,7 +95,8 @@ class Trials:
         count = np.clip(limits.PATCH_PIXELS // math.prod(self.shape), *limits.PATCH_FRAMES)
         count = max(count, limits.PATCH_FRAMES[1] * self.is_noisy)
         count //= 3 if access.is_near_field(scan) else 1  # there, all frames overlap
-        self.patch = patch = cropped(scan, access.middle_frames(scan, count, middle), self.shape)
+        self.frames = access.middle_frames(scan, count, middle)
+        self.patch = patch = cropped(scan, self.frames, self.shape)
         self.sample = read_frames(patch, np.arange(len(patch)))
 
         # Blocks of 2 x 2, since a detector may share its noise between neighbours.
@@ -104,20 +106,34 @@ class Trials:
         self._held: HostArray = corners[:, None] + pixels[0, :2, :2].ravel()
         is_fitted = np.ones(patch.shape, bool)
         is_fitted.ravel()[self._held] = False
-        self._seen = access.masked(patch, is_fitted)
-        for part in (patch, self._seen):
+        self.seen = access.masked(patch, is_fitted)
+        for part in (patch, self.seen):
             access.statistics(part)  # once, for all the copies that trials make
         self.noise = noise_of(scan)
         losses, least = self._losses(featureless_model(self.sample))
         self._made: dict[tuple[int, int, str], tuple[State, Trial]] = {}
-        self.signal = self.excess(Trial(Candidate(IDENTITY, ""), None, losses, least))
+        self._featureless = Trial(Candidate(IDENTITY, ""), None, losses, least)
+
+    def at(self, positions: HostArray) -> "Trials":
+        """The same frames and held-out pixels, at other `positions` of the whole scan."""
+        other = copy.copy(self)
+        other.patch, other._made = (
+            access.moved(self.patch, positions[self.frames] / self.growth),
+            {},
+        )
+        return other
 
     def excess(self, trial: Trial) -> float:
         """Its loss above the noise, or else about as much as the noise is uncertain by."""
         return max(trial.loss - trial.noise, limits.NOISE_ERROR * trial.noise, 1e-30)
 
+    def signal(self, trial: Trial) -> float:
+        """It is at least what the trial explains and leaves, even if the noise is overestimated."""
+        explained = self._featureless.loss - trial.loss
+        return max(self.excess(self._featureless), explained + self.excess(trial))
+
     def unexplained(self, trial: Trial) -> float:
-        return self.excess(trial) / self.signal
+        return math.inf if trial.state is None else self.excess(trial) / self.signal(trial)
 
     def compare(self, simpler: Trial, challenger: Trial, margin: Margin = RICHER) -> Comparison:
         """The challenger must be better beyond chance, and by enough to matter."""
@@ -126,7 +142,7 @@ class Trials:
         gains = simpler.losses - challenger.losses
         gain, excess = float(np.sum(gains)), self.excess(simpler)
         score = gain / (float(np.std(gains)) * math.sqrt(np.size(gains)) or math.inf)
-        matters = gain > max(margin.of_excess * excess, margin.of_signal * self.signal)
+        matters = gain > max(margin.of_excess * excess, margin.of_signal * self.signal(simpler))
         return Comparison(matters and score > limits.SIGNIFICANT, gain / excess, score)
 
     def can_be_beaten(self, trial: Trial) -> bool:
@@ -186,7 +202,7 @@ class Trials:
     def outcome(self, trial: Trial, rule: SweepRule) -> Outcome:
         """What each frame says of a trial."""
         assert trial.state is not None
-        work = Workload(access.on_canvas(self._seen, trial.state.canvas))
+        work = Workload(access.on_canvas(self.seen, trial.state.canvas))
         return fitted.evaluated(self._model(trial.candidate), trial.state, work, rule)
 
     def probe_of(self, trial: Trial) -> HostArray:
@@ -202,9 +218,10 @@ class Trials:
     def _advanced(self, candidate: Candidate, state: State, stretches: int) -> Trial:
         # A bold epoch overwrites a pixel about three times. A calm one averages the noise away.
         alpha = max(redundancy(state.probe, state.positions) / 3, 0.01)
-        bold = alpha if self.is_noisy else min(alpha, 1)
-        alphas = [bold] * (stretches * limits.EPOCHS - 1) + [max(3 * alpha, 1)]
-        after = fitted.advanced(self._model(candidate), state, self._seen, alphas)
+        alphas = [min(alpha, 1)] * (stretches * limits.EPOCHS - 1) + [max(3 * alpha, 1)]
+        if self.is_noisy:  # the probe's noise, too, which only an alpha above 1 calms
+            alphas = [max(alpha, 1) * x for x in [1] * (len(alphas) - 2) + [3, 9]]
+        after = fitted.advanced(self._model(candidate), state, self.seen, alphas)
         if after is None:
             return Trial(candidate)
         model = access.to_stored_layout(self.patch, model_frames(after, DEFAULT_MEMORY_BUDGET))

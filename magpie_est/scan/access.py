@@ -30,6 +30,11 @@ def with_noise(scan: Scan, noise: tuple[float, float, float]) -> Scan:
     return changed(scan, _noise=noise)
 
 
+def parts(scan: Scan) -> HostArray:
+    """For each frame, the number of the scan that it had before several were joined."""
+    return scan._parts
+
+
 def is_lazy(scan: Scan) -> bool:
     return isinstance(scan.frames, LazyFrames)
 

@@ -1,12 +1,12 @@
-"""Frames that are moved back as they are read, for a beam that wanders with the scan."""
+"""Frames that are moved back, for a beam that wanders with the scan."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..arrays import HostArray
-from . import access
-from .lazy import LazyFrames
+from .filtered import filtered
+from .sample import Sample
 from .scan import Scan
 
 
@@ -26,38 +26,12 @@ def _shifted(frames: HostArray, shifts: HostArray, *, sharp: bool) -> HostArray:
     return frames
 
 
-@dataclass
-class _Descanned:
-    """A stack of frames that are moved back as they are read."""
-
-    scan: Scan
-    shifts: HostArray
-    chunks = None
-    dtype = np.dtype(np.float32)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.scan.shape
-
-    def __getitem__(self, key: tuple[slice]) -> HostArray:
-        indices = np.arange(len(self.scan))[key[0]]
-        pieces: list[HostArray] = []
-        for counts, valid in access.read(self.scan, indices):
-            start = sum(map(len, pieces))
-            shifts = self.shifts[indices[start : start + len(counts)]]
-            bad = np.broadcast_to(False if valid is None else ~valid, counts.shape)
-            moved = np.maximum(_shifted(np.where(bad, 0, counts), shifts, sharp=True), 0)
-            spoilt = _shifted(bad.astype(np.float32), shifts, sharp=False) > 0
-            pieces.append(np.where(spoilt, np.nan, moved))
-        return np.concatenate(pieces)
-
-
-def _finite(frames: HostArray, _: HostArray) -> tuple[HostArray, HostArray | None]:
-    valid = np.isfinite(frames)
-    return (frames, None) if valid.all() else (np.where(valid, frames, 0), valid)
+def _moved_back(shifts: HostArray, sample: Sample) -> tuple[HostArray, HostArray]:
+    own = shifts[sample.indices]
+    spoilt = _shifted((~sample.valid).astype(np.float32), own, sharp=False) > 0
+    return np.maximum(_shifted(sample.counts, own, sharp=True), 0), ~spoilt
 
 
 def descanned(scan: Scan, shifts: HostArray) -> Scan:
     """`shifts` has a (row, column) in detector pixels for each frame."""
-    frames = LazyFrames.of(_Descanned(access.on_host(scan), shifts), _finite)
-    return access.changed(scan, frames=frames, valid=None)
+    return filtered(scan, partial(_moved_back, shifts))

@@ -119,6 +119,7 @@ class Scan:
         self.corrections: tuple[str, ...] = ()
         self._file_pixels: HostArray | None = None  # (h, w, n, 2), where the loader moved them
         self._noise: tuple[float, float, float] | None = None  # as `noise.Noise`, once known
+        self._parts = np.zeros(len(self), int)  # for each frame, which of some joined scans had it
         self._warned, self.file_format = False, ""
         if not self._is_lazy:
             _ = self._statistics
@@ -205,7 +206,7 @@ class Scan:
         vars(subset).pop("_statistics", None)
         subset.frames, subset.positions = select(self.frames), self.positions[indices]
         subset.frame_numbers = self.frame_numbers[indices]
-        subset.set_aside = self.set_aside[indices]
+        subset.set_aside, subset._parts = self.set_aside[indices], self._parts[indices]
         subset.flux = None if self.flux is None else self.flux[indices]
         if self.valid is not None and self.valid.ndim == 3:
             subset.valid = select(self.valid)

@@ -39,7 +39,7 @@ def test_a_richer_model_wins_only_if_the_frames_need_it(flicker):
 def test_a_trial_is_not_fitted_to_the_pixels_that_score_it():
     trials, start = first_trial(Experiment().scan())
     before = trials.varied(start, {}, 1)
-    trials._seen.frames.flat[trials._held] += 1000
+    trials.seen.frames.flat[trials._held] += 1000
     trials._made.clear()
     np.testing.assert_array_equal(trials.varied(start, {}, 1).state.object, before.state.object)
 

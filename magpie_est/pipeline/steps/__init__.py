@@ -3,14 +3,41 @@
 from ..job import Step
 
 # isort: off
-from . import descan, detector, elsewhere, frames, given, grid, handover, models, noise, positions
-from . import richer, scale, start, stored_probe, twin, verdict
+from . import (
+    aberrations,
+    descan,
+    detector,
+    elsewhere,
+    flux,
+    frames,
+    given,
+    grid,
+    handover,
+    join,
+    lag,
+)
+from . import (
+    models,
+    noise,
+    positions,
+    richer,
+    rim,
+    scale,
+    scatter,
+    start,
+    stored_probe,
+    twin,
+    verdict,
+)
 
 # What the frames show by themselves.
 LOOKING = [
     Step("given", given.follow_options, on_every_rank=True),
     Step("noise", noise.measure),
     Step("detector", detector.mask_pixels, skipped_by="detector"),
+    Step("sharing", noise.undo_sharing, skipped_by="detector"),
+    Step("noise_again", noise.measure_again),
+    Step("rim", rim.mask, skipped_by="detector"),
     Step("frames", frames.leave_out_unlike, skipped_by="frames", on_every_rank=True),
     Step("descan", descan.hold_beam),
     Step("stored_probe", stored_probe.mend, skipped_by="probe"),
@@ -18,14 +45,19 @@ LOOKING = [
 # What short fits on a patch show.
 CALIBRATING = [
     Step("start", start.choose),
+    Step("lag", lag.choose, skipped_by="geometry", needs_trial=True),
     Step("scale", scale.choose, skipped_by="geometry", needs_trial=True),
     Step("positions", positions.choose, needs_trial=True),
+    Step("scatter", scatter.search, needs_trial=True),
     Step("gains", models.gains, needs_trial=True),
     Step("background", models.background, needs_trial=True),
     Step("loss", models.loss, needs_trial=True),
     Step("constraint", models.constraint, needs_trial=True),
     Step("first_object", models.first_object, needs_trial=True),
     Step("twin", twin.choose, skipped_by="geometry", needs_trial=True),
+    Step("beam_moves", descan.look, needs_trial=True),
+    Step("join", join.align, skipped_by="geometry", needs_trial=True),
+    Step("flux", flux.find_jumps, needs_trial=True),
 ]
 # What the whole scan shows. It is fitted after each step that makes a fit due.
 FITTING = [
@@ -36,5 +68,6 @@ FITTING = [
     Step("richer", richer.look, on_every_rank=True),
     Step("richer_again", richer.look, on_every_rank=True),
     Step("grid", grid.move_to_probe, skipped_by="grid", on_every_rank=True),
+    Step("aberrations", aberrations.measure),
 ]
 VERDICT = Step("verdict", verdict.judge, on_every_rank=True)

@@ -2,26 +2,55 @@
 
 import numpy as np
 
+from ...arrays import HostArray
 from ...record import Record
-from ...report import correction
-from ...scan import access
+from ...report import EVIDENCE, Finding, correction
+from ...scan import Scan, access
 from ...scan.sample import centred, take_sample
 from .. import limits
 from ..job import Job
 
 
-def hold_beam(job: Job) -> Record:
-    if not job.options.descan:
-        return job.record
-    if access.is_near_field(scan := job.cleaned.scan):
-        raise ValueError("descan applies to the far field only. Leave it out.")
+def _movement(scan: Scan) -> tuple[HostArray, bool]:
+    """The map from a position to the beam's place, and whether it is all that moves it smoothly."""
     indices, counts, _ = centred(scan, take_sample(scan, limits.MIN_FRAMES * limits.PATCH_PIXELS))
     totals = counts.sum(axis=(1, 2), dtype=float)
     profiles = counts.sum(axis=2), counts.sum(axis=1)
     centres = np.stack([p @ np.arange(p.shape[1]) for p in profiles], axis=1)[totals > 0]
     centres, positions = centres / totals[totals > 0, None], scan.positions[indices][totals > 0]
-    middle = positions.mean(axis=0)
-    descan = np.linalg.lstsq(positions - middle, centres - centres.mean(axis=0), rcond=1e-3)[0]
-    reach = float(np.abs((scan.positions - middle) @ descan).max())
+    centres, positions = (x - x.mean(axis=0) for x in (centres, positions))
+    linear = np.linalg.lstsq(positions, centres, rcond=1e-3)[0]
+    cubic = np.polynomial.polynomial.polyvander2d(*(positions / (positions.std() or 1)).T, (3, 3))
+    bends = cubic @ np.linalg.lstsq(cubic, centres - positions @ linear, rcond=1e-6)[0]
+    return linear, bool(np.sum(bends**2) < limits.WORTH * np.sum((positions @ linear) ** 2))
+
+
+def _held(job: Job) -> Record:
+    descan, _ = _movement(scan := job.cleaned.scan)
+    reach = float(np.abs((scan.positions - scan.positions.mean(axis=0)) @ descan).max())
     sentence = f"Moved the beam back by up to {reach:.2g} detector pixels."
     return job.record.noting(correction("descan", sentence, reach=reach), descan=descan)
+
+
+def hold_beam(job: Job) -> Record:
+    if not job.options.descan:
+        return job.record
+    if access.is_near_field(job.loaded):
+        raise ValueError("descan applies to the far field only. Leave it out.")
+    return _held(job)
+
+
+def look(job: Job) -> Record:
+    """A phase can fan the beam out, but cannot make it circle. That takes the right geometry."""
+    if job.record.descan is not None or access.is_near_field(scan := job.scan):
+        return job.record
+    linear, is_plain = _movement(scan)
+    if not is_plain:
+        return job.record
+    curvature = 2 * np.pi * linear / scan.frame_shape
+    circles = np.linalg.norm(curvature - curvature.T) > 2 * limits.SOUND * np.linalg.norm(curvature)
+    offsets = scan.positions - scan.positions.mean(axis=0)
+    if circles and "geometry" not in job.record.skip and job.record.moves is None:
+        return _held(job)
+    radians = float(np.std(np.sum(offsets @ curvature * offsets, axis=1) / 2))
+    return job.record.noting(Finding("beam_moves", EVIDENCE, "", {"bowl": radians}))

@@ -72,6 +72,9 @@ def loss(job: Job) -> Record:
     """The root of a count of 0 or 1 is too small on average, so amplitudes lose contrast."""
     if "noise_model" not in job.record.settings:
         return job.record
+    # A trial in much noise cannot show that bias, so there the unbiased loss wins a tie.
+    if job.trials.is_noisy:
+        return _choose(job, "noise_model", "poisson", "amplitude", RICHER)
     return _choose(job, "noise_model", "amplitude", "poisson", FREE)
 
 

@@ -49,8 +49,8 @@ def choose(job: Job) -> Record:
     moves, may_refine = "geometry" not in job.record.skip, job.may_choose("refine_positions")
     if not (trials.can_be_beaten(best) and (moves or may_refine)):
         return job.record
-    # A turn that has been fitted already costs nothing more to improve.
-    is_turned = np.abs(best.candidate.linear).min() > 0
+    # A turn that has been fitted already costs nothing to improve, unless noise hides it.
+    is_turned = np.abs(best.candidate.linear).min() > 0 and not trials.is_noisy
     # One step shows a part of the gain, since the object has bent to the wrong positions.
     promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
     is_promising = limits.EPOCHS * promise * limits.HELD_OUT > limits.WORTH * trials.excess(best)

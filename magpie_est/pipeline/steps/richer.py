@@ -51,6 +51,7 @@ def look(job: Job) -> Record:
     excess, unexplained = figures["misfit"] - figures["shot_noise"], figures["unexplained"]
     # These models are slow, so the fault, and not the noise, must be what limits the image.
     is_limiting = excess > figures["shot_noise"] or unexplained > limits.SOUND / 2
+    is_limiting &= figures["shot_noise"] < limits.NOISY * figures["mean_frame_misfit"]
     is_known = any(finding.code == "richer_models" for finding in record.findings)
     if is_known or not (is_limiting and unexplained > limits.DEAR and job.has_trials):
         return record

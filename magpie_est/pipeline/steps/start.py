@@ -20,7 +20,7 @@ from ..job import Job
 from ..patch import resampled
 from ..pupil import Beats
 from ..trials import Candidate, Trial
-from .models import tolerant
+from .models import is_electrons, tolerant
 
 log = logging.getLogger("magpie_est")
 REVERSED = "Reversed the stored probe's defocus, trusting the positions' direction."
@@ -33,7 +33,12 @@ def _may_guess(job: Job) -> bool:
 
 
 def _circles(job: Job) -> Iterator[Circle]:
-    scan, patch, stored, skip = job.scan, job.trials.patch, job.record.probe, job.record.skip
+    scan, patch, stored, skip = (
+        job.largest_part,
+        job.trials.patch,
+        job.record.probe,
+        job.record.skip,
+    )
     far, moves, pitch = not access.is_near_field(scan), "geometry" not in skip, pitch_of(scan)
     may_guess = _may_guess(job)
     settings = tolerant(job)
@@ -60,13 +65,20 @@ def _circles(job: Job) -> Iterator[Circle]:
     if far and (may_guess or moves):
         beats = Beats(scan)
         pupil = given = beats.fit(turns=moves)
-        if is_turned := not is_near(pupil.linear, IDENTITY, 2 * limits.SNAP):
-            given = beats.fit(turns=False)
-        others = [] if pupil.is_clear and not given.is_clear else beams.plain_beams(patch)
-        yield enough, at(IDENTITY, [(given.probe, "pupil"), *others] * may_guess)
+        # A microscope's turn is arbitrary, so its positions as given have no claim to a tie.
+        is_open = is_electrons(scan) and may_guess
+        if is_turned := not is_near(pupil.linear, IDENTITY, 1e-9 if is_open else 2 * limits.SNAP):
+            given = pupil if is_open and pupil.is_clear else beats.fit(turns=False)
+        is_lens = pupil.is_clear and (is_open or not given.is_clear)
+        others = [] if is_lens else beams.plain_beams(patch)
+        turned = at(pupil.linear, [(pupil.probe, "pupil")] * (may_guess and is_turned))
+        unturned = at(IDENTITY, [(given.probe, "pupil"), *others] * may_guess)
+        if is_open:
+            unturned, turned = turned + ([] if turned and is_lens else unturned), []
+        yield enough, unturned
         if is_turned:
             yield limits.NEGLIGIBLE, both_ways(pupil.linear)
-            yield enough, at(pupil.linear, [(pupil.probe, "pupil")] * may_guess)
+            yield enough, turned
         if pupil.is_clear:
             return  # whatever is still unexplained has another cause
         yield limits.SOUND / 2, at(IDENTITY, beams.defocused_beams(patch) * may_guess)
@@ -101,7 +113,7 @@ def about_guess(job: Job, origin: str, defocus: float) -> Finding:
 
 
 def choose(job: Job) -> Record:
-    scan = job.scan
+    scan, job.stored_probe = job.scan, job.record.probe
     if not job.has_trials:
         probe = job.record.probe
         return replace(job.record, probe=from_mean_frame(scan) if probe is None else probe)
@@ -123,3 +135,9 @@ def choose(job: Job) -> Record:
     if origin != "reversed":
         finding = about_guess(job, origin, defocus_of(probe))
     return replace(job.adopt(best, finding), probe=probe)
+
+
+def as_given(job: Job) -> Record:
+    """The record before the start was chosen."""
+    record = job.record if "geometry" in job.record.skip else job.mapped(IDENTITY)
+    return replace(record.without("guessed_probe", "reversed_probe"), probe=job.stored_probe)
