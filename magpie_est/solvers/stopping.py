@@ -60,6 +60,10 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
         are_placed = positions.drift < max(2 * positions.jitter, 2 * NEGLIGIBLE_MOVE)
         if only_stirs and are_placed and is_dense and solver.spans_object:
             return True, True
+        # What still creeps after so long, and gains so little, is what the data leave open.
+        sees_all = solver.engine.near_field or (is_dense and solver.spans_object)
+        if epochs >= PATIENT_EPOCHS and sees_all:
+            return True, True
     if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.5 * image.drift):
         return False, False  # the misfit hardly sees the lowest frequencies
     if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * patience):

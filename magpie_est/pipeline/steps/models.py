@@ -54,12 +54,17 @@ def _choose(job: Job, name: str, simpler: object, richer: object, margin: Margin
     return job.adopt(chosen) if name in job.record.settings else job.record
 
 
+def margin_per_frame(job: Job) -> Margin:
+    """In the near field all frames overlap, so one's own unknowns cannot mimic the sample."""
+    return FREE if access.is_near_field(job.loaded) else RICHER
+
+
 def gains(job: Job) -> Record:
     if "refine_gains" not in job.record.settings:
         return job.record
     if job.parameters.get("n_probe_variations"):  # the mean probe must be as free as they are
         return job.record.noting(Finding("refine_gains", CORRECTION, SENTENCES["refine_gains"]))
-    return _choose(job, "refine_gains", False, True, RICHER)
+    return _choose(job, "refine_gains", False, True, margin_per_frame(job))
 
 
 def background(job: Job) -> Record:

@@ -12,7 +12,7 @@ from .. import limits
 from ..job import Job
 from ..mapping import snapped
 from ..trials import FREE, Trial
-from .models import about
+from .models import about, margin_per_frame
 
 HELD, LOOSE = {"refine_positions": False}, {"refine_positions": True}
 
@@ -53,18 +53,21 @@ def choose(job: Job) -> Record:
     is_turned = np.abs(best.candidate.linear).min() > 0 and not trials.is_noisy
     # One step shows a part of the gain, since the object has bent to the wrong positions.
     promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
-    is_promising = limits.EPOCHS * promise * limits.HELD_OUT > limits.WORTH * trials.excess(best)
+    margin = margin_per_frame(job)
+    is_promising = limits.EPOCHS * promise * limits.HELD_OUT > margin.of_excess * trials.excess(best)
     if not (is_promising or is_turned):
         return job.record
     held, loose = trials.duel(best, HELD, LOOSE)
-    verdict = trials.compare(held, loose)
+    verdict = trials.compare(held, loose, margin)
     may_map = moves and (verdict.wins or is_turned)
     if may_map and (pair := _straightened(job, loose, only_turn=not verdict.wins)):
         if not verdict.wins:
             is_worse = trials.compare(pair[0], trials.varied(held, HELD), FREE).wins
             return job.record if is_worse else job.adopt(pair[0])
-        held, loose = pair[0], trials.varied(pair[1], LOOSE)
-        verdict = trials.compare(held, loose)
+        # The map is taken only if it does the work of all the single moves.
+        if not (may_refine and trials.compare(pair[0], trials.varied(pair[1], LOOSE)).wins):
+            is_better = trials.compare(trials.varied(held, HELD), pair[0]).wins
+            held, verdict = (pair[0], verdict._replace(wins=False)) if is_better else (held, verdict)
     if verdict.wins and may_refine:
         return job.adopt(replace(loose, since=None), about("refine_positions", verdict))
     return job.adopt(loose if job.parameters.get("refine_positions") else held)

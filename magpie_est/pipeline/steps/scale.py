@@ -5,7 +5,7 @@ the positions alone is too slow, and each scale gets a fit of its own, with a pr
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -49,11 +49,14 @@ def choose(job: Job) -> Record:
     before, least, after = (at(steps + x).loss for x in (-1, 0, 1)) if steps else (0, 0, 0)
     if not 0 < (bend := before - 2 * least + after) < np.inf:
         return job.record
-    # A short fit finds the place, but only a longer one shows how much is gained there.
     lowest = steps + float(np.clip(0.5 * (before - after) / bend, -1, 1))
-    given, scaled = trials.each(lambda x: trials.varied(at(x), {}), (0, lowest))
-    if scaled.state is None or not trials.compare(given, scaled, SCALE).wins:
-        return job.record
+    given, scaled = at(0), at(lowest)
+    # A scale that only converges sooner loses its lead in a longer fit, and a true one keeps it.
+    for stretches in (2, 4):
+        given, scaled = trials.each(partial(trials.varied, settings={}, stretches=stretches), (given, scaled))
+        if not trials.compare(given, scaled, SCALE).wins:
+            return job.record
+    assert scaled.state is not None
     # It may only have found the better probe, so the positions as given get that probe too.
     found, defocus = scaled.state.probe, defocus * factor**lowest
     given, again = trials.each(lambda x: refitted(scaled, found, x), (factor**-lowest, 1))

@@ -62,7 +62,8 @@ def located(scan: Scan, probe: HostArray) -> HostArray:
 def search(job: Job) -> Record:
     trials, best = job.trials, job.trial
     may_refine = job.may_choose("refine_positions") or job.parameters["refine_positions"]
-    if not may_refine or trials.is_noisy or trials.unexplained(best) < limits.SOUND / 2:
+    is_lost = trials.unexplained(best) > limits.SOUND and not trials.is_noisy
+    if not (may_refine and is_lost) or access.is_near_field(job.loaded):
         return job.record
     # Under such errors, no rival of a stored probe and of the given positions can have won fairly.
     record, candidate = start.as_given(job), best.candidate

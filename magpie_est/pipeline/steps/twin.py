@@ -9,15 +9,18 @@ import numpy as np
 from scipy import ndimage
 
 from ...arrays import HostArray, to_host
+from ...estimators import MAGPIE, fitted
 from ...probes import other_defocus
 from ...record import Record
 from ...report import Finding, correction
 from ...scan import access
 from ...scan.maps import IDENTITY, is_near
+from ...solvers.schedule import redundancy
 from ...state import State
 from .. import limits
 from ..evidence import scanned_area
 from ..job import Job
+from ..patch import cropped, resampled
 from .models import is_electrons
 from .start import about_guess
 
@@ -30,6 +33,16 @@ def _skewness(state: State) -> float:
     outline = ndimage.gaussian_filter(image, min(state.probe.shape[1:]) / 4)
     detail = np.angle(image * outline.conj())[scanned_area(state)]
     return float(np.mean((detail - detail.mean()) ** 3) / (detail.std() ** 3 or 1))
+
+
+def _wider(job: Job, probe: HostArray) -> State | None:
+    """A short fit of more frames, which is cheaper than to fit the wrong twin in full."""
+    scan, trials = job.largest_part, job.trials
+    patch = cropped(scan, access.middle_frames(scan, 2 * limits.DIRECT_FIT[0]), trials.shape)
+    patch.probe = resampled(probe, trials.shape)
+    model = MAGPIE(**trials.parameters | job.record.settings | {"refine_probe": False})
+    alpha = max(redundancy(patch.probe, patch.positions) / 3, 1)
+    return fitted.advanced(model, fitted.first_state(model, patch), patch, [alpha, alpha, 3 * alpha])
 
 
 def _about(prior: str, **figures: float) -> Finding:
@@ -57,8 +70,10 @@ def choose(job: Job) -> Record:
     turn = candidate.linear / abs(np.linalg.det(candidate.linear)) ** 0.5
     has_defocus = is_stored and not (options.convergence and not options.defocus)
     if is_electrons(job.loaded) and not has_defocus:
-        probe = job.trials.probe_of(job.trial)
-        job.record = _by_phase(job, _skewness(job.trial_state), probe)
+        probe, skewness = job.trials.probe_of(job.trial), _skewness(job.trial_state)
+        if abs(skewness) < 2 * limits.SKEWED and len(job.loaded) > 2 * len(job.trials.frames):
+            skewness = _skewness(_wider(job, probe) or job.trial_state)
+        job.record = _by_phase(job, skewness, probe)
         if is_near(job.record.linear, -candidate.linear, 1e-9):
             twin = replace(candidate, probe=other_defocus(probe), linear=-candidate.linear)
             job.best = job.trials.start(twin, 2)
