@@ -105,6 +105,8 @@ def plot_object(
         axes, (np.abs(image), _phase(image, lit)), ("Magnitude", "Phase (rad)"), strict=True
     ):
         low, high = np.percentile(values[lit], [1, 99])
+        if high - low < 1e-4 * abs(high):  # a magnitude that was held has only rounding to show
+            low, high = 0, 2 * high
         values = np.ma.masked_array(values, ~binary_fill_holes(lit))  # the rest is only the start
         artist = _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high)
         ax.figure.colorbar(artist, shrink=0.8)

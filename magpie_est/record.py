@@ -193,8 +193,9 @@ def _corrections_as_figures(record: Record) -> dict[str, Any]:
 def report_of(record: Record, loaded: Scan) -> Report:
     """It is unfinished until the record holds the verdict's evidence."""
     evidence = [x for x in record.findings if x.kind != CORRECTION]
-    evidence.sort(key=lambda x: [FAILED, DOUBTFUL].index(x.kind) if x.advice else -1)
-    verdict = next((x.kind for x in evidence if x.advice), TRUSTWORTHY)
+    evidence.sort(key=lambda x: 2 if x.advice else x.code != "error")
+    kinds = {x.kind for x in evidence}
+    verdict = next((kind for kind in (FAILED, DOUBTFUL) if kind in kinds), TRUSTWORTHY)
     is_out = loaded.set_aside.copy()
     is_out[list(record.dropped + record.set_aside)] = True
     figures = {name: value for x in evidence for name, value in x.figures.items()}

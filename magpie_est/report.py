@@ -79,6 +79,19 @@ class Report:
     findings: tuple[Finding, ...] = ()
 
     @property
+    def error(self) -> float | None:
+        """The image's likely rms error over its contrast: under 0.15 is right, and 1 is a blank.
+
+        It is None for a checkpoint, and for a result that was stored without one.
+        """
+        return self.figures.get("error")
+
+    @property
+    def resolution(self) -> float | None:
+        """The full width, in pixels, of the blur under which `error` holds."""
+        return self.figures.get("resolution")
+
+    @property
     def codes(self) -> tuple[str, ...]:
         """The code of each finding."""
         return tuple(finding.code for finding in self.findings)

@@ -1,6 +1,6 @@
 """The manual's tables of accuracy: whole instruments, one fault at a time, and the losses.
 
-python examples/benchmarks/accuracy.py [instruments] [faults] [losses] [--draws 0:3]
+python examples/benchmarks/accuracy.py [instruments] [untuned] [faults] [losses] [--plot FILE]
 """
 
 import argparse
@@ -8,6 +8,8 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import untuned
+from matplotlib.figure import Figure
 
 from magpie_est import Scan, reconstruct
 from magpie_est.datasets import instruments, make_instrument_scan, spiral_positions
@@ -91,13 +93,18 @@ FAULTS = {
 
 
 def cell(scan, truth, outline=0.0, **options):
+    """The true error, the stated one and the verdict."""
     model = reconstruct(scan, n_jobs=1, **options)
-    mark = {"trustworthy": "", "doubtful": " (d)", "failed": " (f)"}[model.report_.verdict]
-    return f"{truth.error(model, outline=outline):.3f}{mark}"
+    return truth.error(model, outline=outline), model.report_.error, model.report_.verdict
 
 
 def whole_instrument(kind, draw):
     return cell(*make_instrument_scan(kind, random_state=draw), OUTLINES.get(kind, 0.0))
+
+
+def untuned_instrument(kind, draw):
+    rng = np.random.default_rng(draw)
+    return cell(*untuned.KINDS[kind](rng).record(rng), untuned.OUTLINES.get(kind, 0.0))
 
 
 def faulty_scan(name, draw):
@@ -121,18 +128,43 @@ def low_counts(name, draw):
     return cell(told, truth, OUTLINES["frozen"], skip="geometry", **LOSSES[name])
 
 
-TABLES = {"instruments": (instruments.KINDS, whole_instrument), "faults": (FAULTS, faulty_scan)}
-TABLES["losses"] = LOSSES, low_counts
+TABLES = {
+    "instruments": (instruments.KINDS, whole_instrument),
+    "untuned": (untuned.KINDS, untuned_instrument),
+    "faults": (FAULTS, faulty_scan),
+    "losses": (LOSSES, low_counts),
+}
+MARKS = {"trustworthy": "", "doubtful": " d", "failed": " f"}
+
+
+def plot(pairs, path):
+    ax = Figure(figsize=(5, 4.6), layout="constrained").subplots()
+    ends = np.array([0.004, 1.5])
+    ax.fill_between(ends, ends / 2, 2 * ends, color="0.92", label="Within a factor of two")
+    for table, points in pairs.items():
+        ax.loglog(*np.transpose(points), "o", markersize=4, label=table.capitalize())
+    ax.set(xlabel="True error", ylabel="Stated error", xlim=ends, ylim=ends, aspect=1)
+    ax.legend()
+    ax.figure.savefig(path, dpi=110)
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("tables", nargs="*", default=list(TABLES))
-    parser.add_argument("--draws", default="0:3")
-    options = parser.parse_args()
+    parser.add_argument("--draws", default="10:13")
+    parser.add_argument("--plot", help="a file for the stated errors against the true ones")
+    options, pairs = parser.parse_args(), {}
     warnings.simplefilter("ignore")
     for table in options.tables:
         names, run = TABLES[table]
-        print(f"\n| {table.capitalize()} | Errors |\n|---|---|")
+        print(f"\n| {table.capitalize()} | True errors | Stated |\n|---|---|---|")
         for name in names:
             cells = [run(name, draw) for draw in range(*map(int, options.draws.split(":")))]
-            print(f"| {name} | {', '.join(cells)} |", flush=True)
+            true = ", ".join(f"{error:.3f}" for error, _, _ in cells)
+            stated = ", ".join(f"{error:.2f}{MARKS[verdict]}" for _, error, verdict in cells)
+            print(f"| {name} | {true} | {stated} |", flush=True)
+            pairs.setdefault(table, []).extend(x[:2] for x in cells)
+        near = np.abs(np.log2(np.divide(*np.transpose(pairs[table])))) < 1
+        print(f"\n{near.sum()} of {len(near)} stated errors are within a factor of two.")
+    if options.plot:
+        plot({table: x for table, x in pairs.items() if table != "losses"}, options.plot)

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from .parser import as_flags, build_parser
+from .parser import as_flags, parse
 
 log = logging.getLogger("magpie_est")
 
@@ -60,7 +60,7 @@ def _load(command: str) -> Any:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    options = parse(arguments)
     options.comm = None
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it raises what matters
     try:

@@ -39,11 +39,11 @@ def is_our_picture(path: Path, maker: str) -> bool:
 
 
 def result_path(options: argparse.Namespace) -> Path:
-    return options.output or Path(f"{options.file.resolve().stem}_magpie.h5")
+    return options.output or Path(f"{options.files[0].resolve().stem}_magpie.h5")
 
 
 def _check_is_no_input(path: Path, options: argparse.Namespace) -> None:
-    named = (options.file, *given(options, LOADING | PREPARING).values())
+    named = (*options.files, *given(options, LOADING | PREPARING).values())
     for source in (x for x in named if isinstance(x, Path) and x.exists()):
         joins_stack = source.is_dir() and path.suffix == ".tiff"
         if (joins_stack and path.resolve().parent == source.resolve()) or (

@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -161,6 +162,11 @@ PREPARING: dict[str, dict[str, Any]] = {
 RUNNING: dict[str, dict[str, Any]] = {
     "output": {**FILE, "help": "the result (default: NAME_magpie.h5), with its picture beside it"},
     "overwrite": {**FLAG, "help": "replace an earlier result and its pictures"},
+    "join": {
+        **FILE,
+        "nargs": "*",
+        "help": "fit all the files as one: scans that overlap, each with its own flux and offset",
+    },
     "resume": {**FLAG, "help": "continue from the output file, if it exists"},
     "follow": {**FLAG, "help": "reconstruct while the file or folder is still growing"},
     "idle": {
@@ -235,6 +241,19 @@ def _add_group(
         group.add_argument(*["-o"] * (name == "output"), _flag(name), **settings)
 
 
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    options = (parser := build_parser()).parse_args(arguments)
+    if options.command == "reconstruct":
+        options.files += options.join or []
+        if not options.files:
+            parser.error("the following arguments are required: FILE")
+        if options.join is None and len(options.files) > 1:
+            parser.error("several files need --join, to be fitted as one")
+        if options.join is not None and options.follow:
+            parser.error("--follow takes one file, so leave out --join")
+    return options
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="magpie", description="Ptychographic phase retrieval.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -247,17 +266,17 @@ def build_parser() -> argparse.ArgumentParser:
             name, usage=usage, help=purpose, description=purpose, allow_abbrev=False
         )
         child.add_argument("--debug", action="store_true", help="show a traceback on errors")
-        if operand:
-            child.add_argument("file", type=Path)
         return child
 
     purpose = "Turn a scan into a result file, a picture and a verdict. Most files need no option."
-    reconstruct = command("reconstruct", "FILE ", purpose)
+    reconstruct = command("reconstruct", "FILE [FILE ...] ", purpose)
+    reconstruct.add_argument("files", **FILE, nargs="*")
     first = {name: (RUNNING | LOADING)[name] for name in MOST_NEEDED}
     _add_group(reconstruct, "most often needed (lengths in metres)", first)
     for title, table in GROUPS.items():
         _add_group(reconstruct, title, {k: v for k, v in table.items() if k not in first})
     info = command("info", "FILE ", "Say what a scan or a result holds, and what looks wrong.")
+    info.add_argument("file", type=Path)
     _add_group(info, "reading (lengths in metres)", LOADING)
     demo = command("demo", "", "Simulate a scan, run three solvers and draw their images.")
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")

@@ -39,7 +39,7 @@ def _overrides(options: argparse.Namespace, outputs: Outputs) -> dict[str, Any]:
 
 
 def _draw(model: Any, options: argparse.Namespace, outputs: Outputs, summary: str) -> None:
-    name = os.fsencode(options.file.name).decode(errors="replace")
+    name = os.fsencode(" + ".join(path.name for path in options.files)).decode(errors="replace")
     figure = plot_summary(model, title=f"{name}: {summary}", remove_ramp=bool(options.remove_ramp))
     save_picture(figure, outputs.png, "magpie_est", pil_kwargs={"compress_level": 3})
 
@@ -75,7 +75,7 @@ def run(options: argparse.Namespace) -> None:
         log.setLevel(logging.ERROR)
     with claimed(result_path(options)) if writes else nullcontext():
         outputs = choose_outputs(options)
-        source, overrides = options.file, _overrides(options, outputs)
+        source, overrides = options.files, _overrides(options, outputs)
         with Supervisor(outputs.result, options.checkpoint_every) as supervisor:
             if options.follow:
                 from ..pipeline.live import follow
@@ -83,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
                 def show(model: Any) -> None:
                     _draw(model, options, outputs, f"{len(model.positions_)} frames so far")
 
-                source, overrides = follow(source, overrides, show, idle=options.idle)
+                source, overrides = follow(options.files[0], overrides, show, idle=options.idle)
             job = run_job(source, overrides | {"callback": supervisor}, gathers_everywhere=False)
             if writes:
                 _write(job.model, job.scan, options, outputs)

@@ -77,7 +77,7 @@ def _keep(recording: Recording, rows: HostArray) -> None:
 
 
 def _drop_surplus(recording: Recording, n_frames: int) -> int:
-    """Keep the raster's own frames, if its flybacks show which they are. Returns how many are left."""
+    """Keep the raster's own frames, if its flybacks show which they are. Returns their number."""
     positions, stored = recording.positions, LazyFrames.of(recording.frames)
     assert positions is not None
     surplus, rows = (
@@ -94,7 +94,7 @@ def _drop_surplus(recording: Recording, n_frames: int) -> int:
     recording.selection = lag.frames + np.arange(len(positions))
     recording.caveats.append(
         f"The file has {n_frames} frames for a raster of {len(positions)}. Its flybacks show that "
-        f"{lag.frames} came before the scan and {surplus - lag.frames} after it, which are left out."
+        f"{lag.frames} came before the scan and {surplus - lag.frames} after it. Both are dropped."
     )
     return len(positions)
 

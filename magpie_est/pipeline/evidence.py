@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import HostArray, to_host
-from ..engines import DEFAULT_MEMORY_BUDGET, SweepRule, Workload, make_engine
+from ..engines import DEFAULT_MEMORY_BUDGET, Outcome, SweepRule, Workload, make_engine
 from ..engines.portable import model_frames
 from ..estimators import MAGPIE, fitted
 from ..estimators.inputs import count_threads
@@ -20,7 +20,8 @@ from ..scan.canvas import Canvas
 from ..scan.noise import amplitude_loss, featureless_model, noise_of, unbiased
 from ..scan.sample import take_sample
 from ..solvers.sample import constrained
-from ..solvers.schedule import redundancy
+from ..solvers.schedule import redundancy, split
+from ..solvers.whole_object import WholeObject
 from ..state import Kind, State
 from . import limits
 
@@ -95,43 +96,59 @@ def _overlap(state: State) -> float:
     return float(area / light.size * redundancy(np.ones(state.probe.shape[1:]), state.positions))
 
 
-def half_scan_figures(model: MAGPIE, scan: Scan) -> dict[str, float]:
-    """How two halves of the data disagree on fine and on coarse detail, over the contrast.
+def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
+    """The rms error that two halves of the data put on the image, in fine and in coarse detail.
 
-    Each half is a random half of every frame's pixels, which keeps the overlap. Both start from
-    the image with its detail blurred away, and must find that detail by themselves.
+    A half has most of the pixels of half the frames, so that it sees their errors of position and
+    flux, and a few pixels of the others, which keep the overlap.
     """
-    state = fitted.state_of(model)
-    overlap, (least, most) = _overlap(state), limits.PATCH_FRAMES
+    state, (least, most) = fitted.state_of(model), limits.PATCH_FRAMES
     # A patch must be wide enough that its middle has all of its frames.
     count = max(2 * limits.PATCH_PIXELS / math.prod(scan.frame_shape), 4 * overlap)
     frames = access.middle_frames(scan, int(np.clip(count, least / 2, 2 * most)))
     part = _part_of(state, scan, frames)
     patch = access.on_canvas(access.on_host(access.patch(scan, frames)), part.canvas)
-    area, light = scanned_area(part), intensity(part.probe)
-    width = max(np.sqrt(light.sum() ** 2 / np.sum(light**2)) / 4, 2.0)
-    outline = ndimage.gaussian_filter(part.object, widths := (0, width, width))
-    outline *= ndimage.gaussian_filter(abs(part.object), widths) / (abs(outline) + 1e-30)
-    alpha = float(np.clip(redundancy(part.probe, part.positions) / 6, 0.005, 1.0))
-    rule = SweepRule(alpha=alpha, n_levels=2, gated=True, poisson=model.noise_model == "poisson")
+    bold = float(np.clip(redundancy(part.probe, part.positions) / 6, 0.005, 1.0))
+    rule = SweepRule(n_levels=2, gated=True, poisson=model.noise_model == "poisson")
 
     def image_from(pixels: HostArray) -> HostArray:
-        half = replace(part, object=outline.copy())
+        half = replace(part, object=part.object.copy())
         engine = make_engine("auto", Workload(access.masked(patch, pixels)), half)
-        for half.epoch, step in enumerate([1] * (limits.EPOCHS + 2) + [1 / 3, 1 / 9]):
-            engine.sweep(half, replace(rule, step=(step if alpha > 0.1 else 1) / len(outline)))
+        for half.epoch, scheduled in enumerate(np.repeat([bold, 1, 3, 9], 2).tolist()):
+            alpha, step = split(scheduled)
+            engine.sweep(half, replace(rule, alpha=alpha, step=step / len(half.object)))
             if model.object_constraint:
                 half.object = constrained(half.object, model.object_constraint)
         return half.image
 
-    first = np.random.default_rng(0).random(patch.shape, np.float32) < 0.5
+    rng, area = np.random.default_rng(0), scanned_area(part)
+    draws, is_own = rng.random(patch.shape, np.float32), rng.random((len(patch), 1, 1)) < 0.5
+    first = (draws < limits.FEW) != is_own
     with ThreadPoolExecutor(count_threads(model.n_jobs)) as pool:
         one, other = pool.map(image_from, (first, ~first))
     difference = one - other * np.exp(1j * np.angle(np.vdot(other[area], one[area])))
-    difference -= ndimage.gaussian_filter(difference, max(width / 2, 6))  # the outline is untested
-    figures = {"overlap": overlap}
-    names = "half_scan_error", "coarse_half_scan_error"
-    for name, blur, contrast in zip(names, limits.BLURS, contrasts(state), strict=True):
-        rms = np.sqrt(np.mean(np.abs(ndimage.gaussian_filter(difference, blur)[area]) ** 2)) / 2
-        figures[name] = float(rms / contrast) if rms < 9 * contrast else 9.0
-    return figures
+    blurred = (ndimage.gaussian_filter(difference, blur)[area] for blur in limits.BLURS)
+    return [float(np.sqrt(np.mean(np.abs(x) ** 2))) / 2 for x in blurred]
+
+
+def image_figures(
+    model: MAGPIE, scan: Scan, totals: HostArray, outcome: Outcome
+) -> dict[str, float]:
+    """What shows the image's error. The errors are over its contrast."""
+    state = fitted.state_of(model)
+    overlap, light = _overlap(state), to_host(intensity(state.probe))
+    level = float(np.mean(np.abs(to_host(state.image[scanned_area(state)])))) or 1.0
+    scales = np.maximum(contrasts(state), limits.NEGLIGIBLE**2 * level)
+    fine, coarse = np.fmin(_halves_differ(model, scan, overlap) / scales, 9).tolist()
+    broad = 0.0
+    if not access.is_near_field(scan):
+        broad = WholeObject(replace(state), totals, access.canvas(scan)).doubt(outcome.moments)
+    inside = light[*(slice(n // 8, n - n // 8) for n in light.shape)]
+    return {
+        "overlap": overlap,
+        "contrast": float(scales[0]) / level,
+        "half_scan_error": fine,
+        "coarse_half_scan_error": coarse,
+        "broad_error": float(np.fmin(broad * level / scales[0], 9)),
+        "beam_at_rim": float(1 - inside.sum() / light.sum()),
+    }

@@ -146,7 +146,8 @@ class Job:
         if self._measured is None:
             state, work = self.state, open_workload(self.scan, self.options.comm)
             state = replace(state, gains=np.ones(len(work.scan))) if state.gains is None else state
-            outcome = fitted.evaluated(self.model, state, work, SweepRule(refine_positions=True))
+            rule = SweepRule(refine_positions=True, moments=not access.is_near_field(work.scan))
+            outcome = fitted.evaluated(self.model, state, work, rule)
             misfits, totals = outcome.misfits, self.statistics.totals
             figures = self.once(lambda: residual_figures(self.state, work.scan, misfits, totals))
             self._measured = outcome, figures

@@ -43,9 +43,9 @@ REGULAR = 0.05  # pixels rms off a lattice; any more, and the positions pin its 
 GRID = 5.0  # times the power of the frequencies around, for a peak of a raster's grid
 
 # The verdict.
-HALVES_DIFFER = 0.1  # of the contrast; noise gives the whole image about twice this error
-HALVES_DIFFER_NEAR = 0.25  # the same in the near field, where the halves show all of the error
-HALVES_FAIL = 0.35  # of the contrast, even in coarse detail
+DOUBTFUL = 0.2  # of the contrast, as the stated error; the true one may then be 0.3, which shows
+FAILED = 0.5  # likewise; half of what such an image shows is not there
+ERROR_WEIGHTS = 1.0, 3.0, 0.6, 0.25, 1.5  # fitted to simulations: see `steps.verdict._parts`
 MORE_PHYSICS = 0.45  # of the excess; a model that explains so much of it is missing from the fit
 STATIC = 0.3  # of the misfit; if more is the same in every frame, the detector is suspect
 LEAST_OVERLAP = 1.5  # frames that light a pixel; with fewer the phase is not unique
@@ -66,7 +66,7 @@ SPREADS = 0.05, 0.1, 0.17  # rms radii of the defocused beams that are tried, ov
 SEARCH = 3.0, 8, 4, 10.0  # for lost positions: pixels rms, rounds, folds, and trust in a misfit
 TURNS = 36  # tried by the direct fit in half a circle
 DIRECT_FIT = 1024, 20, 512, 40  # frames, bins across the beam, voting and fitted frequencies
-BLURS = 0.6, 2.5  # pixels, at which fine and coarse detail are compared
+BLURS = 1.0, 2.5  # pixels, at which fine and coarse detail are compared
 LARGEST_AREA = 512  # pixels across, of the image that is looked at
 MAX_THREADS = 8  # more wait for each other
 DEVICE_BATCHES = 16, 64  # the least and the most frames

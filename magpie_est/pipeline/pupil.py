@@ -17,7 +17,7 @@ from ..arrays import HostArray
 from ..probes import other_defocus
 from ..scan import Scan, access
 from ..scan.canvas import typical_step
-from ..scan.maps import IDENTITY, MIRROR, in_pixels, pitch_of, rotation
+from ..scan.maps import IDENTITY, MIRROR, in_pixels, is_near, pitch_of, rotation
 from . import limits
 from .mapping import snapped
 from .patch import cropped, signal_shape
@@ -83,7 +83,9 @@ class Beats:
         weights = peaks[best, None] ** -0.25
         self.q, self.votes = self.q[best], shifts[best] * weights[..., None] ** 2
         # Most frequencies hold nothing but noise, and the weakest surely do.
-        self.noise = np.quantile(np.mean(np.abs(beats) ** 2, axis=1), limits.FEW) * weights[:, 0] ** 2
+        self.noise = (
+            np.quantile(np.mean(np.abs(beats) ** 2, axis=1), limits.FEW) * weights[:, 0] ** 2
+        )
         self.beats = (beats[best] * weights).astype(np.complex64)
         self._per_radian = 2 * n_bins * size / self.unit / np.pi  # of defocus at the rim, and of q
 
@@ -100,7 +102,7 @@ class Beats:
         totals = [np.sum(self._votes_for(turn, defoci) - usual, axis=1) for turn in turns]
         index, row = np.unravel_index(np.argmax(totals), np.shape(totals))
         votes = self._votes_for(turns[index], defoci)[row] - usual[row]
-        return turns[index], defoci[row], np.argsort(-votes)[: limits.DIRECT_FIT[-1]]
+        return turns[index], defoci[row], np.argsort(-votes)
 
     def _explained(self, some: HostArray, turn: HostArray, coefficients: HostArray) -> HostArray:
         """The share of `some` beats, for each row of leading coefficients of `_aberrations`."""
@@ -125,17 +127,22 @@ class Beats:
         """At the best turn and mirror, or else at the positions as they are."""
         angles = np.pi * np.arange(limits.TURNS) / limits.TURNS
         maps = [mirror @ rotation(angle) for mirror in (IDENTITY, MIRROR) for angle in angles]
-        turn, defocus, some = self._by_parallax(maps if turns else maps[:1])
+        turn, defocus, ranked = self._by_parallax(maps if turns else maps[:1])
         lever, small = turns / (abs(defocus) + np.pi), 1e-2  # a turn matters as the defocus does
         steps = np.eye(len(_aberrations(self.k)) + 1)[:, 1:]
 
-        def loss(x: HostArray) -> tuple[float, HostArray]:
+        def loss(x: HostArray, some: HostArray) -> tuple[float, HostArray]:
             shares = self._explained(some, turn @ rotation(x[0] * lever), x[1:] + small * steps)
             turned = self._explained(some, turn @ rotation((x[0] + small) * lever), x[None, 1:])
             return -float(shares[0]), (shares[0] - np.r_[turned, shares[1:]].astype(float)) / small
 
-        first = np.r_[0, defocus * steps[1]]
-        x, share, _ = optimize.fmin_l_bfgs_b(loss, first, maxfun=limits.TURNS // 2, factr=1e12)
+        def improved(x: HostArray, count: int) -> tuple[HostArray, float]:
+            limit = {"maxfun": limits.TURNS // 2, "factr": 1e11}
+            return optimize.fmin_l_bfgs_b(loss, x, args=(ranked[:count],), **limit)[:2]
+
+        x, share = improved(np.r_[0, defocus * steps[1]], count := limits.DIRECT_FIT[-1])
+        if not is_near(abs(turn @ rotation(x[0] * lever)), IDENTITY, limits.SNAP):
+            x, _ = improved(x, 3 * count)  # weaker beats say little of a lens, but steady its turn
         k = (np.moveaxis(np.indices(self.amplitude.shape), 0, -1) - self.middle) / self.unit
         wave = self.amplitude * np.exp(1j * np.tensordot(x[1:], _aberrations(k), 1))
         wave *= np.linalg.norm(k, axis=-1) < 1.5

@@ -17,7 +17,6 @@ from .orientation import best_orientation
 from .resume import resumed
 from .steps import CALIBRATING, FITTING, LOOKING, VERDICT
 
-
 Source = Scan | str | PathLike[str]
 
 

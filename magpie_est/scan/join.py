@@ -23,8 +23,8 @@ def joined(scans: Sequence[Scan]) -> Scan:
     for number, scan in enumerate(scans[1:], start=2):
         if (scan.frame_shape, scan.dc) != (first.frame_shape, first.dc):
             raise ValueError(
-                f"Scan {number} has frames of {scan.frame_shape} with dc={scan.dc!r}, and the first "
-                f"of {first.frame_shape} with dc={first.dc!r}. Load them with one crop and dc."
+                f"Scan {number} has frames of {scan.frame_shape} with dc={scan.dc!r}, and the "
+                f"first of {first.frame_shape} with dc={first.dc!r}. Give them one crop and dc."
             )
         if not np.allclose(_lengths(scan), _lengths(first), rtol=SAME_LENGTH, atol=0):
             raise ValueError(

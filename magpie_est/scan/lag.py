@@ -42,7 +42,7 @@ def rows_to_look_at(positions: HostArray, n_pixels: int) -> HostArray:
 def best_lag(rows: HostArray, positions: HostArray, lags: Iterable[int], rival: int | None) -> Lag:
     """The lag under which neighbours' `looks` agree best, against `rival` or else the runner-up."""
     pairs = KDTree(positions).query_pairs(1.1 * typical_step(positions), output_type="ndarray")
-    is_lit = rows.any(axis=1)
+    is_lit = np.sum(rows, axis=1) > 0
     rows = rows - rows[is_lit].mean(axis=0)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30
     correlations = rows @ rows.T
@@ -57,7 +57,9 @@ def best_lag(rows: HostArray, positions: HostArray, lags: Iterable[int], rival: 
         return Lag(0, 0.0, 0)
     # A lag that only leaves out more frames at the ends must not win by that.
     usual = np.mean(np.concatenate([values for _, values in found.values()]))
-    costs = {lag: np.sum(values - usual) + abs(lag) * values.std() for lag, (_, values) in found.items()}
+    costs = {
+        lag: np.sum(values - usual) + abs(lag) * values.std() for lag, (_, values) in found.items()
+    }
     best, second = sorted(costs, key=costs.__getitem__)[:2]
     (keys, values), (other_keys, other) = found[best], found[second if rival is None else rival]
     is_own, is_others = ~np.isin(keys, other_keys), ~np.isin(other_keys, keys)

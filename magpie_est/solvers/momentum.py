@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import copy
 from ..state import State
-from .positions import smooth_part
+from .positions import turning_part
 
 
 def extrapolate(state: State, momentum: float, *, probe_too: bool) -> None:
@@ -31,8 +31,6 @@ def extrapolate(state: State, momentum: float, *, probe_too: bool) -> None:
     previous += current
     state.object, state.previous = previous, current
     if earlier is not None and not np.array_equal(earlier, state.positions):
-        # Positions that move together drag the object along, so they are as slow as it is.
-        together = smooth_part(state.positions, state.positions - earlier, np.ones(len(earlier)))
-        state.positions = state.positions + weight * together
+        state.positions = state.positions + weight * turning_part(state.positions, earlier)
     if probe_too and previous_probe is not None:
         state.probe = state.probe + weight * (state.probe - previous_probe)

@@ -39,7 +39,10 @@ class Sweeps(Solver):
 
     @cached_property
     def _coarsest(self) -> whole_object.WholeObject:
-        return whole_object.WholeObject(self.state, self.engine.work)
+        work = self.engine.work
+        return whole_object.WholeObject(
+            self.state, work.statistics.totals, access.canvas(work.scan)
+        )
 
     def step(self) -> Measures:
         state, refines_probe = self.state, bool(self.rule.probe_step)

@@ -27,6 +27,16 @@ def smooth_part(positions: HostArray, moves: HostArray, weights: HostArray) -> H
     return basis @ np.linalg.lstsq(root * basis, root * moves, rcond=1e-2)[0]
 
 
+def turning_part(positions: HostArray, earlier: HostArray) -> HostArray:
+    """The turn and shear in their last move. These drag the object along, and are as slow as it.
+
+    A change of scale is left out: a refined probe's defocus mimics it, so it wanders.
+    """
+    centred = positions - positions.mean(axis=0)
+    change = np.linalg.lstsq(centred, positions - earlier, rcond=1e-2)[0]
+    return centred @ (change - np.trace(change) / 2 * np.eye(2))
+
+
 def search_moves(state: State, engine: Engine) -> HostArray:
     """For each frame, a jump to the best of some places around its given one, or none.
 

@@ -7,12 +7,10 @@ frame, in a number of epochs that grows with the scan. Here one sparse solve cor
 import numpy as np
 
 from ..arrays import HostArray, move, to_host
-from ..engines import Workload
 from ..physics.moments import smooth_errors
 from ..physics.probe_refinement import centroid
 from ..physics.projection import intensity
-from ..scan import access
-from ..scan.canvas import typical_step
+from ..scan.canvas import Canvas, typical_step
 from ..state import State
 from .dpc import fanning
 from .schedule import redundancy
@@ -45,14 +43,19 @@ def is_done(state: State) -> bool:
 
 
 class WholeObject:
-    def __init__(self, state: State, work: Workload) -> None:
+    def __init__(self, state: State, totals: HostArray, whole: Canvas) -> None:
         # The state keeps the beam as it first was, so that a resumed fit has the same knots.
         *centre, radius = state.coarsest_beam = state.coarsest_beam or _beam(state)
-        totals, positions = work.statistics.totals, state.given_positions
+        positions = state.given_positions
         self._weights = np.minimum(totals / np.median(totals[totals > 0]), 1)
         spacing = max(radius, LEAST_STEPS * typical_step(positions), LEAST_PIXELS)
-        whole = access.canvas(work.scan)
         self._splines = Splines(positions + centre, self._weights, whole, spacing, BLUR)
+
+    def doubt(self, moments: HostArray) -> float:
+        """The rms of the smooth phase that the frames still ask for, apart from a ramp."""
+        tilts, _ = smooth_errors(moments)
+        phase = self._splines.integral(tilts - np.average(tilts, axis=0, weights=self._weights))
+        return float(np.std(self._splines.at_frames(phase)))
 
     def correct(self, state: State, moments: HostArray, step: float, *, magnitude: bool) -> None:
         """By what the frames said during a sweep of this `step`."""

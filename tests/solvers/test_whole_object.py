@@ -68,7 +68,9 @@ def test_it_corrects_the_magnitude_and_does_not_take_that_for_phase():
     start = abs(smooth_error(1, 1) + 1) / 4 + 0.6
     state = fitted.first_state(model := MAGPIE(init=TRUTH * start, **SHORT), SCAN)
     outcome = fitted.evaluated(model, state, work := Workload(SCAN), SweepRule(moments=True))
-    WholeObject(state, work).correct(state, outcome.moments, 0.01, magnitude=True)
+    WholeObject(state, work.statistics.totals, state.canvas).correct(
+        state, outcome.moments, 0.01, magnitude=True
+    )
     inner = np.s_[55:125, 55:125]
     assert np.std(abs(state.image / TRUTH)[inner]) < 0.2 * np.std(start[inner])
     slow = {"regularization": 300 * abs(beam()).max() ** 2}

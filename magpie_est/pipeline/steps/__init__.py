@@ -3,32 +3,13 @@
 from ..job import Step
 
 # isort: off
+# fmt: off
 from . import (
-    aberrations,
-    descan,
-    detector,
-    elsewhere,
-    flux,
-    frames,
-    given,
-    grid,
-    handover,
-    join,
-    lag,
-)
-from . import (
-    models,
-    noise,
-    positions,
-    richer,
-    rim,
-    scale,
-    scatter,
-    start,
-    stored_probe,
-    twin,
+    aberrations, descan, detector, elsewhere, flux, frames, given, grid, handover, join, lag,
+    models, noise, positions, restart, richer, rim, scale, scatter, start, stored_probe, twin,
     verdict,
 )
+# fmt: on
 
 # What the frames show by themselves.
 LOOKING = [
@@ -62,6 +43,7 @@ CALIBRATING = [
 # What the whole scan shows. It is fitted after each step that makes a fit due.
 FITTING = [
     Step("handover", handover.start_fit, on_every_rank=True),
+    Step("restart", restart.choose, on_every_rank=True),
     Step("elsewhere", elsewhere.choose, on_every_rank=True),
     Step("unexplained", frames.leave_out_unexplained, skipped_by="frames", on_every_rank=True),
     Step("twin_again", twin.check, skipped_by="geometry", on_every_rank=True),

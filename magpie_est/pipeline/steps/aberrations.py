@@ -1,5 +1,7 @@
 """An electron probe's aberrations, in the microscopist's terms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...arrays import HostArray, to_host
@@ -10,11 +12,13 @@ from .. import limits
 from ..job import Job
 from .models import is_electrons
 
-# Krivanek's coefficients C(n, m): the wave lags by C angle^(n+1) cos(m (azimuth - its own)) / (n+1).
+# Krivanek's C(n, m) delays the wave by C angle^(n+1) cos(m (azimuth - its own)) / (n+1).
 ORDERS = {"C10": (1, 0), "C12": (1, 2), "C21": (2, 1), "C23": (2, 3), "C30": (3, 0)}
 
 
-def coefficients(probe: HostArray, geometry: Geometry) -> tuple[float, dict[str, complex]]:
+def coefficients(
+    probe: HostArray, geometry: Geometry, names: Sequence[str]
+) -> tuple[float, dict[str, complex]]:
     """The semi-angle, and each coefficient in metres, times the phase factor of m azimuths."""
     assert geometry.wavelength
     pupil = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe))).astype(complex)
@@ -25,7 +29,7 @@ def coefficients(probe: HostArray, geometry: Geometry) -> tuple[float, dict[str,
     angles = across + 1j * down[:, None]
     angles -= angles[is_bright].mean()
     aperture = float(np.sqrt(2 * np.average(abs(angles[is_bright]) ** 2, weights=light[is_bright])))
-    w, orders = angles / aperture, [(0, 1), *ORDERS.values()]
+    w, orders = angles / aperture, [(0, 1), *(ORDERS[name] for name in names)]
     terms = np.array([abs(w) ** (n + 1 - m) * w**m / (n + 1) for n, m in orders])
     terms = np.concatenate([terms.real, terms.imag])
     # Steps of the phase between neighbours need no unwrapping.
@@ -37,13 +41,13 @@ def coefficients(probe: HostArray, geometry: Geometry) -> tuple[float, dict[str,
         steps.append((np.angle(beats) * weights).ravel())
     real, imag = np.linalg.lstsq(np.vstack(rows), np.concatenate(steps))[0].reshape(2, -1)
     metres = -(real + 1j * imag) * geometry.wavelength / (2 * np.pi)
-    pairs = zip(ORDERS.items(), metres[1:], strict=True)
-    return aperture, {name: complex(x) / aperture ** (n + 1) for (name, (n, _)), x in pairs}
+    pairs = zip(names, metres[1:], strict=True)
+    return aperture, {name: complex(x) / aperture ** (ORDERS[name][0] + 1) for name, x in pairs}
 
 
 def _length(metres: float) -> str:
     unit, size = next(
-        (x for x in (("mm", 1e-3), ("µm", 1e-6)) if abs(metres) >= x[1]), ("nm", 1e-9)
+        (x for x in (("mm", 1e-3), ("um", 1e-6)) if abs(metres) >= x[1]), ("nm", 1e-9)
     )
     return f"{metres / size:.3g} {unit}"
 
@@ -54,15 +58,18 @@ def measure(job: Job) -> Record:
         job.loaded
     ):
         return job.record
-    aperture, found = coefficients(to_host(job.state.probe[0, ...]), geometry)
-    figures = {"convergence": aperture}
+    probe = to_host(job.state.probe[0, ...])
+    aperture, found = coefficients(probe, geometry, list(ORDERS))
+    # Higher orders trade against these two, which are far surer by themselves.
+    defocus, astigmatism = coefficients(probe, geometry, ["C10", "C12"])[1].values()
+    figures = {"convergence": aperture, "defocus": defocus.real, "astigmatism": abs(astigmatism)}
     for name, (_, m) in ORDERS.items():
         figures[name] = abs(found[name]) if m else found[name].real
         if m:
             figures[f"{name}_degrees"] = float(np.degrees(np.angle(found[name]) / m))
     sentence = (
-        f"The probe has a semi-angle of {1e3 * aperture:.3g} mrad, a defocus C10 of "
-        f"{_length(figures['C10'])}, astigmatism C12 of {_length(figures['C12'])}, coma C21 of "
-        f"{_length(figures['C21'])} and spherical aberration C30 of {_length(figures['C30'])}."
+        f"The probe has a semi-angle of {1e3 * aperture:.3g} mrad, a defocus of "
+        f"{_length(defocus.real)}, and an astigmatism of {_length(abs(astigmatism))} at "
+        f"{np.degrees(np.angle(astigmatism)) / 2:.0f} degrees."
     )
     return job.record.noting(Finding("aberrations", EVIDENCE, sentence, figures))

@@ -20,7 +20,8 @@ def _movement(scan: Scan) -> tuple[HostArray, bool]:
     centres, positions = centres / totals[totals > 0, None], scan.positions[indices][totals > 0]
     centres, positions = (x - x.mean(axis=0) for x in (centres, positions))
     linear = np.linalg.lstsq(positions, centres, rcond=1e-3)[0]
-    cubic = np.polynomial.polynomial.polyvander2d(*(positions / (positions.std() or 1)).T, (3, 3))
+    rows, columns = positions.T / (positions.std() or 1)
+    cubic = np.polynomial.polynomial.polyvander2d(rows, columns, (3, 3))
     bends = cubic @ np.linalg.lstsq(cubic, centres - positions @ linear, rcond=1e-6)[0]
     return linear, bool(np.sum(bends**2) < limits.WORTH * np.sum((positions @ linear) ** 2))
 

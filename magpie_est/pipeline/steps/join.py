@@ -25,8 +25,8 @@ class Picture(NamedTuple):
 
 def _picture(job: Job, part: Scan) -> Picture:
     """All parts are fitted with one fixed probe, or each image would drift with its own."""
-    fixed = {"refine_probe": False, "refine_positions": False, "n_probe_variations": 0}
-    model = MAGPIE(**job.parameters | TRIAL | fixed | {"n_probe_modes": None})
+    model = MAGPIE(**job.parameters | TRIAL).set_params(refine_probe=False, refine_positions=False)
+    model.set_params(n_probe_modes=None, n_probe_variations=0)
     state = fitted.first_state(model, part)
     state = fitted.advanced(model, state, part, [1] * 2 * limits.EPOCHS + [3, 9]) or state
     spot = intensity(state.probe)

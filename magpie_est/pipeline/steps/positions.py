@@ -33,6 +33,7 @@ def _straightened(job: Job, loose: Trial, *, only_turn: bool) -> tuple[Trial, Tr
     change = affine_part(*(x * job.trials.growth for x in (state.given_positions, state.positions)))
     if only_turn:
         change = rotation((change[1, 0] - change[0, 1]) / 2)
+    change = change / abs(np.linalg.det(change)) ** 0.5  # the scale has had a fairer trial
     if is_near(change, IDENTITY, limits.SNAP / 4):
         return None
     linear = snapped(loose.candidate.linear @ change, pitch_of(job.loaded))
@@ -54,7 +55,9 @@ def choose(job: Job) -> Record:
     # One step shows a part of the gain, since the object has bent to the wrong positions.
     promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
     margin = margin_per_frame(job)
-    is_promising = limits.EPOCHS * promise * limits.HELD_OUT > margin.of_excess * trials.excess(best)
+    is_promising = limits.EPOCHS * promise * limits.HELD_OUT > margin.of_excess * trials.excess(
+        best
+    )
     if not (is_promising or is_turned):
         return job.record
     held, loose = trials.duel(best, HELD, LOOSE)
@@ -67,7 +70,9 @@ def choose(job: Job) -> Record:
         # The map is taken only if it does the work of all the single moves.
         if not (may_refine and trials.compare(pair[0], trials.varied(pair[1], LOOSE)).wins):
             is_better = trials.compare(trials.varied(held, HELD), pair[0]).wins
-            held, verdict = (pair[0], verdict._replace(wins=False)) if is_better else (held, verdict)
+            held, verdict = (
+                (pair[0], verdict._replace(wins=False)) if is_better else (held, verdict)
+            )
     if verdict.wins and may_refine:
         return job.adopt(replace(loose, since=None), about("refine_positions", verdict))
     return job.adopt(loose if job.parameters.get("refine_positions") else held)

@@ -10,17 +10,13 @@ from dataclasses import replace
 from ...physics.probe_refinement import aperture, centroid
 from ...probes import with_defocus
 from ...record import Record
-from ...report import EVIDENCE, Finding, correction, doubt
+from ...report import EVIDENCE, Finding, correction
 from ...scan import access
 from .. import limits
 from ..job import Job
 from ..trials import DEAR, Comparison, Trial, Trials
 
-ADVICE = {
-    "n_slices": ("two slices", "The sample seems thick: set n_slices and slice_spacing."),
-    "n_probe_variations": ("a varying probe", "The beam seems to vary: set n_probe_variations=2."),
-    "n_probe_modes": ("probe modes", "The beam seems incoherent or shaky: set n_probe_modes=3."),
-}
+MODELS = "n_slices", "n_probe_variations", "n_probe_modes"
 
 
 def _with(trials: Trials, start: Trial, name: str | None) -> Trial:
@@ -41,7 +37,7 @@ def _with(trials: Trials, start: Trial, name: str | None) -> Trial:
 def _compared(job: Job) -> dict[str, Comparison]:
     state, (trials, start) = job.state, job.retrial()
     has = state.object.shape[0] > 1, state.weights is not None, state.probe.shape[0] >= limits.MODES
-    names = [name for name, is_there in zip(ADVICE, has, strict=True) if not is_there]
+    names = [name for name, is_there in zip(MODELS, has, strict=True) if not is_there]
     plain, *richer = trials.each(lambda name: _with(trials, start, name), [None, *names])
     return {n: trials.compare(plain, x, DEAR) for n, x in zip(names, richer, strict=True)}
 
@@ -56,15 +52,11 @@ def look(job: Job) -> Record:
     if is_known or not (is_limiting and unexplained > limits.DEAR and job.has_trials):
         return record
     found = job.once(lambda: _compared(job))
-    left = {f"left_with_{name}": 1 - comparison.gain for name, comparison in found.items()}
+    left = {f"left_with_{name}": 1 - x.gain * x.wins for name, x in found.items()}
     best = max(found, key=lambda name: found[name].gain * found[name].wins, default=None)
     may_add = job.parameters["refine_probe"] and "probe" not in record.skip
     if best == "n_probe_modes" and found[best].wins and may_add and job.may_choose(best):
         sentence = f"Fitted {limits.MODES} probe modes: one explained too little."
         finding = correction(best, sentence, unexplained=unexplained, **found[best].figures)
         return job.refit({best: limits.MODES}, finding)
-    if best is not None and found[best].wins and found[best].gain > limits.MORE_PHYSICS:
-        model, advice = ADVICE[best]
-        sentence = f"A trial with {model} explains {min(found[best].gain, 1):.0%} of the rest."
-        record = record.noting(doubt(f"needs_{best}", sentence, advice))
     return record.noting(Finding("richer_models", EVIDENCE, "", left))

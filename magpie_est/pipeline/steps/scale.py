@@ -53,7 +53,9 @@ def choose(job: Job) -> Record:
     given, scaled = at(0), at(lowest)
     # A scale that only converges sooner loses its lead in a longer fit, and a true one keeps it.
     for stretches in (2, 4):
-        given, scaled = trials.each(partial(trials.varied, settings={}, stretches=stretches), (given, scaled))
+        given, scaled = trials.each(
+            partial(trials.varied, settings={}, stretches=stretches), (given, scaled)
+        )
         if not trials.compare(given, scaled, SCALE).wins:
             return job.record
     assert scaled.state is not None

@@ -33,7 +33,7 @@ def located(scan: Scan, probe: HostArray) -> HostArray:
     offsets, given = rms * steps[np.hypot(*steps.T) <= 3], scan.positions
     canvas = Canvas.around(np.r_[given - 4 * rms, given + 4 * rms], scan.frame_shape)
     scan = access.changed(scan, probe=probe, _canvas=canvas)
-    model = MAGPIE(**TRIAL | {"init": None, "momentum": 0.0, "refine_probe": True})
+    model = MAGPIE(**TRIAL).set_params(init=None, momentum=0.0, refine_probe=True)
     blank, found, rng = fitted.first_state(model, scan), given.copy(), np.random.default_rng(0)
     for number in range(rounds):
         model.set_params(refine_probe=3 * number > rounds)  # a blurred image would spoil it
@@ -53,9 +53,11 @@ def located(scan: Scan, probe: HostArray) -> HostArray:
             odds = np.exp(costs.min(axis=0) - costs)
             odds = odds == 1 if number >= rounds - 2 else odds
             found[some] = np.rint(np.einsum("pk,pka->ka", odds / odds.sum(axis=0), places))
-        blank = replace(blank, probe=state.probe)
+        blank = replace(blank, probe=(state or blank).probe)
         if 2 * number < rounds:  # errors are independent, so neighbours must not stray together
-            found -= np.rint(nearby(found - given, given, np.ones(len(scan), bool)).mean(axis=1) / 2)
+            found -= np.rint(
+                nearby(found - given, given, np.ones(len(scan), bool)).mean(axis=1) / 2
+            )
     return found
 
 

@@ -27,7 +27,7 @@ REVERSED = "Reversed the stored probe's defocus, trusting the positions' directi
 Circle = tuple[float, list[Candidate]]  # what must be unexplained for them to be tried
 
 
-def _may_guess(job: Job) -> bool:
+def may_guess_probe(job: Job) -> bool:
     is_free = job.record.probe is None or "probe" not in job.record.skip
     return is_free and job.parameters["refine_probe"]
 
@@ -40,7 +40,7 @@ def _circles(job: Job) -> Iterator[Circle]:
         job.record.skip,
     )
     far, moves, pitch = not access.is_near_field(scan), "geometry" not in skip, pitch_of(scan)
-    may_guess = _may_guess(job)
+    may_guess = may_guess_probe(job)
     settings = tolerant(job)
 
     def at(linear: HostArray, probes: list[beams.Probe]) -> list[Candidate]:
@@ -125,7 +125,7 @@ def choose(job: Job) -> Record:
             if trials.unexplained(best) < (limits.SOUND if is_stored else limits.EXPLAINED):
                 break
     assert best is not None
-    may_be_speckled = _may_guess(job) and not (trials.is_noisy or access.is_near_field(scan))
+    may_be_speckled = may_guess_probe(job) and not (trials.is_noisy or access.is_near_field(scan))
     if may_be_speckled and trials.unexplained(best) > limits.SOUND:
         best = _patiently(job, best)
     if (origin := best.candidate.origin) == "stored":

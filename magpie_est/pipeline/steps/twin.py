@@ -40,9 +40,11 @@ def _wider(job: Job, probe: HostArray) -> State | None:
     scan, trials = job.largest_part, job.trials
     patch = cropped(scan, access.middle_frames(scan, 2 * limits.DIRECT_FIT[0]), trials.shape)
     patch.probe = resampled(probe, trials.shape)
-    model = MAGPIE(**trials.parameters | job.record.settings | {"refine_probe": False})
+    model = MAGPIE(**trials.parameters | job.record.settings).set_params(refine_probe=False)
     alpha = max(redundancy(patch.probe, patch.positions) / 3, 1)
-    return fitted.advanced(model, fitted.first_state(model, patch), patch, [alpha, alpha, 3 * alpha])
+    return fitted.advanced(
+        model, fitted.first_state(model, patch), patch, [alpha, alpha, 3 * alpha]
+    )
 
 
 def _about(prior: str, **figures: float) -> Finding:
