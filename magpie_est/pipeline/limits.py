@@ -45,7 +45,7 @@ GRID = 5.0  # times the power of the frequencies around, for a peak of a raster'
 # The verdict.
 DOUBTFUL = 0.2  # of the contrast, as the stated error; the true one may then be 0.3, which shows
 FAILED = 0.5  # likewise; half of what such an image shows is not there
-ERROR_WEIGHTS = 1.0, 3.0, 0.6, 0.25, 1.5  # fitted to simulations: see `steps.verdict._parts`
+ERROR_WEIGHTS = 1.1, 3.3, 0.6, 0.18, 1.8  # fitted to simulations: see `steps.verdict._parts`
 MORE_PHYSICS = 0.45  # of the excess; a model that explains so much of it is missing from the fit
 STATIC = 0.3  # of the misfit; if more is the same in every frame, the detector is suspect
 LEAST_OVERLAP = 1.5  # frames that light a pixel; with fewer the phase is not unique

@@ -11,6 +11,13 @@ from .. import limits
 from ..job import Job
 
 
+def _smooth(positions: HostArray, values: HostArray) -> HostArray:
+    """The cubic surface through them."""
+    rows, columns = (positions - positions.mean(axis=0)).T / (positions.std() or 1)
+    cubic = np.polynomial.polynomial.polyvander2d(rows, columns, (3, 3))
+    return cubic @ np.linalg.lstsq(cubic, values, rcond=1e-6)[0]
+
+
 def _movement(scan: Scan) -> tuple[HostArray, bool]:
     """The map from a position to the beam's place, and whether it is all that moves it smoothly."""
     indices, counts, _ = centred(scan, take_sample(scan, limits.MIN_FRAMES * limits.PATCH_PIXELS))
@@ -20,9 +27,7 @@ def _movement(scan: Scan) -> tuple[HostArray, bool]:
     centres, positions = centres / totals[totals > 0, None], scan.positions[indices][totals > 0]
     centres, positions = (x - x.mean(axis=0) for x in (centres, positions))
     linear = np.linalg.lstsq(positions, centres, rcond=1e-3)[0]
-    rows, columns = positions.T / (positions.std() or 1)
-    cubic = np.polynomial.polynomial.polyvander2d(rows, columns, (3, 3))
-    bends = cubic @ np.linalg.lstsq(cubic, centres - positions @ linear, rcond=1e-6)[0]
+    bends = _smooth(positions, centres - positions @ linear)
     return linear, bool(np.sum(bends**2) < limits.WORTH * np.sum((positions @ linear) ** 2))
 
 
@@ -53,5 +58,8 @@ def look(job: Job) -> Record:
     offsets = scan.positions - scan.positions.mean(axis=0)
     if circles and "geometry" not in job.record.skip and job.record.moves is None:
         return _held(job)
-    radians = float(np.std(np.sum(offsets @ curvature * offsets, axis=1) / 2))
-    return job.record.noting(Finding("beam_moves", EVIDENCE, "", {"bowl": radians}))
+    bowl, totals = np.sum(offsets @ curvature * offsets, axis=1) / 2, job.statistics.totals
+    shade = _smooth(offsets[totals > 0], np.log(totals[totals > 0]))
+    if np.corrcoef(shade, bowl[totals > 0])[0, 1] ** 2 > 1 - limits.SOUND:
+        return job.record  # what absorbs in the same shape is the sample
+    return job.record.noting(Finding("beam_moves", EVIDENCE, "", {"bowl": float(bowl.std())}))

@@ -98,7 +98,7 @@ def constraint(job: Job) -> Record:
         return job.record
     # A thin sample absorbs no electrons, so a tie goes to the pure phase.
     if is_electrons(job.loaded):
-        return _choose(job, "object_constraint", "phase", None, FREE)
+        return _choose(job, "object_constraint", "phase", None, RICHER)
     # Photons are always absorbed a little, and a faint magnitude is better noisy than lost.
     return _choose(job, "object_constraint", None, "phase", DEAR)
 

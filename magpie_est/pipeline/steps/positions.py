@@ -11,7 +11,7 @@ from ...scan.maps import IDENTITY, affine_part, is_near, pitch_of, rotation
 from .. import limits
 from ..job import Job
 from ..mapping import snapped
-from ..trials import FREE, Trial
+from ..trials import DEAR, FREE, Trial
 from .models import about, margin_per_frame
 
 HELD, LOOSE = {"refine_positions": False}, {"refine_positions": True}
@@ -54,7 +54,7 @@ def choose(job: Job) -> Record:
     is_turned = np.abs(best.candidate.linear).min() > 0 and not trials.is_noisy
     # One step shows a part of the gain, since the object has bent to the wrong positions.
     promise = promise_of_positions(trials.outcome(best, SweepRule(refine_positions=True))).sum()
-    margin = margin_per_frame(job)
+    margin = DEAR if trials.is_noisy else margin_per_frame(job)  # in noise, positions wander
     is_promising = limits.EPOCHS * promise * limits.HELD_OUT > margin.of_excess * trials.excess(
         best
     )

@@ -8,9 +8,11 @@ from ...report import EVIDENCE, Finding, doubt
 from ...scan import access
 from .. import evidence, limits
 from ..job import Job
+from .models import is_electrons
 from .positions import promise_of_positions
 
 CODES: tuple[str, ...] = ("error", "misfit", "halves", "unexplained", "modes_fall_short")
+CODES += ("wide_beam",)
 CODES += ("static_misfit", "poor_frames", "overlap", "unresolved", "broad_features", "may_descan")
 CODES += tuple(f"needs_{name}" for name in ("n_slices", "n_probe_variations", "n_probe_modes"))
 FWHM = 2.355  # of a Gaussian blur, over its width
@@ -21,18 +23,25 @@ RICHER_MODELS = {
 }
 
 
+def _sees_broad_features(job: Job) -> bool:
+    """The near field hardly does, and an electron image's lie far below the beam's own wander."""
+    return not (access.is_near_field(job.loaded) or is_electrons(job.loaded))
+
+
 def _parts(job: Job, figures: dict[str, float]) -> dict[str, float]:
     """What each source adds to the error, in quadrature, by the code of its objection."""
     far, near, broad, small, large = limits.ERROR_WEIGHTS
+    halves = near if access.is_near_field(job.loaded) else far  # there, slow errors lie beyond them
     # In much noise, an excess is mostly the noise model's own error.
     clear = max(1 - figures["shot_noise"] / (figures["mean_frame_misfit"] or 1), 0)
     misfit = min(figures["unexplained"], 1) * clear
     return {
-        "unresolved": figures["half_scan_error"]
-        * (near if access.is_near_field(job.loaded) else far),
-        "broad_features": broad * figures["broad_error"],
-        "unexplained": math.hypot(small * misfit**0.5, large * misfit),
-        "may_descan": figures.get("bowl", 0) / figures["contrast"] / 2,  # it is one or the other
+        "unresolved": halves * figures["half_scan_error"],
+        "broad_features": broad * figures["broad_error"] * _sees_broad_features(job),
+        # A small misfit reaches the image as noise does. A large one is a sign of a wrong model.
+        "unexplained": math.hypot(small * misfit**0.5, large * max(misfit - limits.EXPLAINED, 0)),
+        # The bowl may well be the sample's own, so by itself it fails no image.
+        "may_descan": min(figures.get("bowl", 0) / figures["contrast"], 2 * limits.DOUBTFUL),
     }
 
 
@@ -41,8 +50,8 @@ def _about_error(job: Job, parts: dict[str, float]) -> Finding:
     pitch = job.loaded.geometry and job.loaded.geometry.pixel_size
     size = f"{pixels:.1f} pixels" + (f" ({pixels * max(pitch):.2g} m)" if pitch else "")
     sentence = f"The image's error is about {error:.0%} of its contrast, at a resolution of {size}."
-    if access.is_near_field(job.loaded):
-        sentence += " That leaves out the broadest phase, which the near field hardly sees."
+    if not _sees_broad_features(job):
+        sentence += " That leaves out the broadest features."
     figures = {f"error_from_{code}": part for code, part in parts.items()}
     return Finding("error", EVIDENCE, sentence, {"error": error, "resolution": pixels} | figures)
 
@@ -64,6 +73,10 @@ def _causes(job: Job, figures: dict[str, float]) -> Iterator[Finding]:
         sentence = f"{figures['static_share']:.0%} of the misfit is the same in every frame."
         advice = "Check the detector's mask, dark frame and flat field, and refine the probe."
         yield doubt("static_misfit", sentence, advice)
+    is_wide = figures["beam_at_rim"] > limits.FEW and not access.is_near_field(job.loaded)
+    if is_wide and unexplained > limits.EXPLAINED:
+        sentence = f"{figures['beam_at_rim']:.0%} of the beam lies at the rim of its window."
+        yield doubt("wide_beam", sentence, "Bin the frames less, or record them further away.")
     if figures["poor_frames"] > limits.FEW:
         sentence = f"{figures['poor_frames']:.0%} of the frames fit far worse than the others."
         advice = "Check that frames and positions are in step, and that the sample held still."
@@ -81,8 +94,6 @@ def _about_misfit(job: Job, figures: dict[str, float]) -> str:
             "No start led to an image. Check the positions and their unit, the pixel size, and "
             "near or far field. Then give a probe from a scan that has worked."
         )
-    if figures["beam_at_rim"] > limits.FEW and not access.is_near_field(job.loaded):
-        return "The beam fills its window. Bin the frames less, or record them further away."
     if limits.EPOCHS * promise_of_positions(outcome).sum() > limits.WORTH * excess:
         return "The positions seem wrong: try refine_positions, and check the stage."
     return (
