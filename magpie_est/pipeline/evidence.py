@@ -97,7 +97,7 @@ def _overlap(state: State) -> float:
 
 
 def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
-    """The rms error that two halves of the data put on the image, in fine and in coarse detail.
+    """The rms errors that two halves show: fine, coarse, and what both find but is constrained.
 
     A half has most of the pixels of half the frames, so that it sees their errors of position and
     flux, and a few pixels of the others, which keep the overlap.
@@ -117,8 +117,6 @@ def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
         for half.epoch, scheduled in enumerate(np.repeat([bold, 1, 3, 9], 2).tolist()):
             alpha, step = split(scheduled)
             engine.sweep(half, replace(rule, alpha=alpha, step=step / len(half.object)))
-            if model.object_constraint:
-                half.object = constrained(half.object, model.object_constraint)
         return half.image
 
     rng, area = np.random.default_rng(0), scanned_area(part)
@@ -126,9 +124,16 @@ def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
     first = (draws < limits.FEW) != is_own
     with ThreadPoolExecutor(count_threads(model.n_jobs)) as pool:
         one, other = pool.map(image_from, (first, ~first))
-    difference = one - other * np.exp(1j * np.angle(np.vdot(other[area], one[area])))
-    blurred = (ndimage.gaussian_filter(difference, blur)[area] for blur in limits.BLURS)
-    return [float(np.sqrt(np.mean(np.abs(x) ** 2))) / 2 for x in blurred]
+    other, forbidden = other * np.exp(1j * np.angle(np.vdot(other[area], one[area]))), 0.0
+    if constraint := model.object_constraint:
+        free, (one, other) = (one, other), (constrained(x, constraint) for x in (one, other))
+        a, b = (
+            ndimage.gaussian_filter(abs(x) - abs(y), limits.BLURS[0])[area]
+            for x, y in zip(free, (one, other), strict=True)
+        )
+        forbidden = max(float(np.mean(a * b) - a.mean() * b.mean()), 0) ** 0.5
+    blurred = (ndimage.gaussian_filter(one - other, blur)[area] for blur in limits.BLURS)
+    return [*(float(np.sqrt(np.mean(np.abs(x) ** 2))) / 2 for x in blurred), forbidden]
 
 
 def image_figures(
@@ -139,7 +144,9 @@ def image_figures(
     overlap, light = _overlap(state), to_host(intensity(state.probe))
     level = float(np.mean(np.abs(to_host(state.image[scanned_area(state)])))) or 1.0
     scales = np.maximum(contrasts(state), limits.NEGLIGIBLE**2 * level)
-    fine, coarse = np.fmin(_halves_differ(model, scan, overlap) / scales, 9).tolist()
+    fine, coarse, forbidden = np.fmin(
+        _halves_differ(model, scan, overlap) / scales[[0, 1, 0]], 9
+    ).tolist()
     broad = 0.0
     if not access.is_near_field(scan):
         broad = WholeObject(replace(state), totals, access.canvas(scan)).doubt(outcome.moments)
@@ -149,6 +156,7 @@ def image_figures(
         "contrast": float(scales[0]) / level,
         "half_scan_error": fine,
         "coarse_half_scan_error": coarse,
+        "forbidden": forbidden,
         "broad_error": float(np.fmin(broad * level / scales[0], 9)),
         "beam_at_rim": float(1 - inside.sum() / light.sum()),
     }

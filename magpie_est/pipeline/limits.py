@@ -43,6 +43,7 @@ REGULAR = 0.05  # pixels rms off a lattice; any more, and the positions pin its 
 GRID = 5.0  # times the power of the frequencies around, for a peak of a raster's grid
 
 # The verdict.
+RIGHT = 0.15  # of the contrast; noise is measured and not guessed, so it needs no allowance
 DOUBTFUL = 0.2  # of the contrast, as the stated error; the true one may then be 0.3, which shows
 FAILED = 0.5  # likewise; half of what such an image shows is not there
 ERROR_WEIGHTS = 1.1, 3.3, 0.6, 0.18, 1.8  # fitted to simulations: see `steps.verdict._parts`

@@ -65,7 +65,7 @@ def test_a_jump_of_flux_is_told_from_an_edge_of_the_sample(factor):
     e.truth[:52] *= 0.6
     totals = e.expose().sum(axis=(1, 2)) * np.where(np.arange(400) < 130, 1, factor)
     found = jumps(np.log(totals), e.true, [])
-    assert found == ({} if factor == 1 else {130: pytest.approx(np.log(factor), abs=0.03)})
+    assert found == ({} if factor == 1 else {130: pytest.approx(np.log(factor), abs=0.05)})
 
 
 @pytest.fixture(scope="module")

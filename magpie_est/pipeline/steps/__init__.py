@@ -27,6 +27,7 @@ LOOKING = [
 CALIBRATING = [
     Step("start", start.choose),
     Step("lag", lag.choose, skipped_by="geometry", needs_trial=True),
+    Step("beam_moves", descan.look, needs_trial=True),
     Step("scale", scale.choose, skipped_by="geometry", needs_trial=True),
     Step("positions", positions.choose, needs_trial=True),
     Step("scatter", scatter.search, needs_trial=True),
@@ -36,7 +37,6 @@ CALIBRATING = [
     Step("constraint", models.constraint, needs_trial=True),
     Step("first_object", models.first_object, needs_trial=True),
     Step("twin", twin.choose, skipped_by="geometry", needs_trial=True),
-    Step("beam_moves", descan.look, needs_trial=True),
     Step("join", join.align, skipped_by="geometry", needs_trial=True),
     Step("flux", flux.find_jumps, needs_trial=True),
 ]

@@ -9,6 +9,7 @@ from ...scan import Scan, access
 from ...scan.sample import centred, take_sample
 from .. import limits
 from ..job import Job
+from . import start
 
 
 def _smooth(positions: HostArray, values: HostArray) -> HostArray:
@@ -46,20 +47,32 @@ def hold_beam(job: Job) -> Record:
     return _held(job)
 
 
+def _circles(scan: Scan) -> bool:
+    """A phase can fan the beam out, but cannot make it circle as the scan does."""
+    slopes = _movement(scan)[0] / scan.frame_shape
+    return bool(np.linalg.norm(slopes - slopes.T) > 2 * limits.SOUND * np.linalg.norm(slopes))
+
+
 def look(job: Job) -> Record:
-    """A phase can fan the beam out, but cannot make it circle. That takes the right geometry."""
-    if job.record.descan is not None or access.is_near_field(scan := job.scan):
-        return job.record
+    scan, record, trials, best = job.largest_part, job.record, job.trials, job.trial
+    if record.descan is not None or access.is_near_field(scan):
+        return record
     linear, is_plain = _movement(scan)
     if not is_plain:
-        return job.record
-    curvature = 2 * np.pi * linear / scan.frame_shape
-    circles = np.linalg.norm(curvature - curvature.T) > 2 * limits.SOUND * np.linalg.norm(curvature)
-    offsets = scan.positions - scan.positions.mean(axis=0)
-    if circles and "geometry" not in job.record.skip and job.record.moves is None:
-        return _held(job)
-    bowl, totals = np.sum(offsets @ curvature * offsets, axis=1) / 2, job.statistics.totals
+        return record
+    may_hold = not ("geometry" in record.skip or access.parts(scan).any())
+    if may_hold and trials.unexplained(best) > limits.EXPLAINED:
+        job.record = start.as_given(job)
+        job.record = start.choose_again(job, _held(job))
+        left = job.trials.unexplained(job.trial) / trials.unexplained(best)
+        if left < 1 - limits.MORE_PHYSICS and _circles(
+            job.record.placed(record.cleaned(job.loaded))
+        ):
+            return job.record
+        job.record, job.trials, job.best = record, trials, best
+    offsets, totals = scan.positions - scan.positions.mean(axis=0), job.statistics.totals
+    bowl = np.pi * np.sum(offsets @ (linear / scan.frame_shape) * offsets, axis=1)
     shade = _smooth(offsets[totals > 0], np.log(totals[totals > 0]))
     if np.corrcoef(shade, bowl[totals > 0])[0, 1] ** 2 > 1 - limits.SOUND:
-        return job.record  # what absorbs in the same shape is the sample
-    return job.record.noting(Finding("beam_moves", EVIDENCE, "", {"bowl": float(bowl.std())}))
+        return record  # what absorbs in the same shape is the sample
+    return record.noting(Finding("beam_moves", EVIDENCE, "", {"bowl": float(bowl.std())}))

@@ -47,8 +47,12 @@ def jumps(logs: HostArray, positions: HostArray, known: list[int]) -> dict[int, 
     while len(found) < len(known) + limits.MIN_FRAMES:
         pulls = from_each_on(rough.T @ fitted(found)[2])
         sizes, shares, rest = fitted([*found, best := int(np.argmax(pulls**2 / (norms + 1)))])
-        # Each frame's scatter counts at its own size, so that an edge of the sample proves nothing.
-        error = np.sqrt(shares[-1] ** 2 @ np.maximum(rest**2, np.mean(rest**2)))
+        scatter = np.sqrt(shares[-1] ** 2 @ np.maximum(rest**2, np.mean(rest**2)))
+        # An edge of the sample that runs along the rows leaves lesser jumps in the rows around.
+        lesser = (from_each_on(rough.T @ rest) / (norms + 1))[
+            abs(frames - best) < 3 * len(logs) ** 0.5
+        ]
+        error = max(scatter, np.sqrt(np.mean(lesser**2)))
         if best in found or abs(sizes[-1]) <= max(least * error, limits.DEAR):
             break
         found.append(best)

@@ -49,6 +49,4 @@ def choose(job: Job) -> Record:
         return job.record
     finding = correction("frame_lag", sentence, lag=lag.frames, **verdict.figures)
     set_aside = tuple(sorted({*record.set_aside, *placeless.tolist()}))
-    job.record = record.noting(finding, moves=moves, set_aside=set_aside)
-    job.trials = Trials(job.scan, job.parameters)
-    return start.choose(job)
+    return start.choose_again(job, record.noting(finding, moves=moves, set_aside=set_aside))

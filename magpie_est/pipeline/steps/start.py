@@ -66,7 +66,7 @@ def _circles(job: Job) -> Iterator[Circle]:
         beats = Beats(scan)
         pupil = given = beats.fit(turns=moves)
         # A microscope's turn is arbitrary, so its positions as given have no claim to a tie.
-        is_open = is_electrons(scan) and may_guess
+        is_open = is_electrons(scan) and may_guess and (stored is None or job.options.convergence)
         if is_turned := not is_near(pupil.linear, IDENTITY, 1e-9 if is_open else 2 * limits.SNAP):
             given = pupil if is_open and pupil.is_clear else beats.fit(turns=False)
         is_lens = pupil.is_clear and (is_open or not given.is_clear)
@@ -141,3 +141,10 @@ def as_given(job: Job) -> Record:
     """The record before the start was chosen."""
     record = job.record if "geometry" in job.record.skip else job.mapped(IDENTITY)
     return replace(record.without("guessed_probe", "reversed_probe"), probe=job.stored_probe)
+
+
+def choose_again(job: Job, record: Record) -> Record:
+    """For a record that has been changed from `as_given`."""
+    job.record = record
+    del job.trials
+    return choose(job)

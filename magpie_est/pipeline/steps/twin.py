@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from ...arrays import HostArray, to_host
 from ...estimators import MAGPIE, fitted
-from ...probes import other_defocus
+from ...probes import defocus_of, other_defocus
 from ...record import Record
-from ...report import Finding, correction
+from ...report import Finding, correction, doubt
 from ...scan import access
 from ...scan.maps import IDENTITY, is_near
 from ...solvers.schedule import redundancy
@@ -27,12 +27,21 @@ from .start import about_guess
 STORED = "the stored probe's sign of defocus"
 
 
-def _skewness(state: State) -> float:
-    """That of the phase's detail. Matter advances an electron, so its peaks are positive."""
-    image = ndimage.gaussian_filter(to_host(state.image), 1)
+def _skewness(job: Job, state: State) -> float:
+    """That of the phase's detail, or 0 if chance could give it. Matter advances an electron."""
+    # Any more blur, and a honeycomb of atoms would look like a lattice of holes.
+    image = ndimage.gaussian_filter(
+        to_host(state.image), np.divide(state.probe.shape[1:], job.loaded.frame_shape)
+    )
     outline = ndimage.gaussian_filter(image, min(state.probe.shape[1:]) / 4)
     detail = np.angle(image * outline.conj())[scanned_area(state)]
-    return float(np.mean((detail - detail.mean()) ** 3) / (detail.std() ** 3 or 1))
+    detail = (detail - detail.mean()) / (detail.std() or 1)
+    # The rougher a random field is, the more features it has to average over.
+    n_features = np.sum(np.square(np.gradient(detail))) / (4 * np.pi / 3)
+    skewness = float(np.mean(detail**3))
+    return (
+        skewness if abs(skewness) > limits.SKEWED and skewness**2 * n_features > 6 * 2**2 else 0.0
+    )
 
 
 def _wider(job: Job, probe: HostArray) -> State | None:
@@ -41,10 +50,11 @@ def _wider(job: Job, probe: HostArray) -> State | None:
     patch = cropped(scan, access.middle_frames(scan, 2 * limits.DIRECT_FIT[0]), trials.shape)
     patch.probe = resampled(probe, trials.shape)
     model = MAGPIE(**trials.parameters | job.record.settings).set_params(refine_probe=False)
-    alpha = max(redundancy(patch.probe, patch.positions) / 3, 1)
-    return fitted.advanced(
-        model, fitted.first_state(model, patch), patch, [alpha, alpha, 3 * alpha]
+    alpha, first = (
+        max(redundancy(patch.probe, patch.positions) / 3, 1),
+        fitted.first_state(model, patch),
     )
+    return fitted.advanced(model, first, patch, [alpha, 3 * alpha, 9 * alpha])
 
 
 def _about(prior: str, **figures: float) -> Finding:
@@ -52,34 +62,46 @@ def _about(prior: str, **figures: float) -> Finding:
     return correction("twin", sentence, **figures)
 
 
+def _is_turned(linear: HostArray) -> bool:
+    return not is_near(linear / abs(np.linalg.det(linear)) ** 0.5, IDENTITY, limits.FEW)
+
+
 def _by_phase(job: Job, skewness: float, probe: HostArray) -> Record:
     """The record, turned if the dense features of its image retard the phase."""
-    record, prior = job.record, "the sign of the phase, which dense features advance"
-    if abs(skewness) < limits.SKEWED:
+    record, prior = (
+        job.record.without("twin_unsure"),
+        "the sign of the phase, which dense features advance",
+    )
+    if not skewness:
         prior = "the smaller turn, since the phase shows no clear sign; its twin has the opposite"
+        if _is_turned(record.linear):
+            advice = "Check a feature that you know, or give --convergence with its --defocus."
+            record = record.noting(doubt("twin_unsure", "The phase may be inverted.", advice))
     elif skewness < 0:
         guesses = (x.figures for x in record.findings if x.code == "guessed_probe")
         about = [about_guess(job, x["origin"], -x["defocus"]) for x in guesses]
-        record = job.mapped(-record.linear).noting(*about, probe=other_defocus(probe))
+        record = job.mapped(-record.linear).without("twin_unsure")
+        record = record.noting(*about, probe=other_defocus(probe))
     return record.noting(_about(prior, skewness=abs(skewness)))
 
 
 def choose(job: Job) -> Record:
-    options, candidate = job.options, job.trial.candidate
+    options, candidate, stored = job.options, job.trial.candidate, job.stored_probe
     if access.is_near_field(job.loaded) or not job.parameters["refine_probe"]:
         return job.record
-    is_stored = candidate.origin in ("stored", "reversed")
-    turn = candidate.linear / abs(np.linalg.det(candidate.linear)) ** 0.5
+    is_stored, probe = candidate.origin in ("stored", "reversed"), job.trials.probe_of(job.trial)
+    if stored is not None and not _is_turned(candidate.linear):  # a guess may only have bettered it
+        is_stored |= defocus_of(stored) * defocus_of(probe) > 0
     has_defocus = is_stored and not (options.convergence and not options.defocus)
     if is_electrons(job.loaded) and not has_defocus:
-        probe, skewness = job.trials.probe_of(job.trial), _skewness(job.trial_state)
+        skewness = _skewness(job, job.trial_state)
         if abs(skewness) < 2 * limits.SKEWED and len(job.loaded) > 2 * len(job.trials.frames):
-            skewness = _skewness(_wider(job, probe) or job.trial_state)
+            skewness = _skewness(job, _wider(job, probe) or job.trial_state)
         job.record = _by_phase(job, skewness, probe)
-        if is_near(job.record.linear, -candidate.linear, 1e-9):
+        if skewness < 0:
             twin = replace(candidate, probe=other_defocus(probe), linear=-candidate.linear)
             job.best = job.trials.start(twin, 2)
-    elif not is_near(turn, IDENTITY, limits.FEW):
+    elif _is_turned(candidate.linear):
         prior = "the smaller turn; its twin has the opposite phase"
         job.record = job.record.noting(_about(STORED if is_stored else prior))
     return job.record
@@ -89,7 +111,6 @@ def check(job: Job) -> Record:
     """At a low dose, only the whole image may show the sign."""
     if not any("skewness" in finding.figures for finding in job.record.findings):
         return job.record
-    skewness = job.once(lambda: _skewness(job.state))
-    if abs(skewness) > limits.SKEWED:
+    if skewness := job.once(lambda: _skewness(job, job.state)):
         job.record = _by_phase(job, skewness, to_host(job.model.probe_))
-    return job.refit({}) if skewness < -limits.SKEWED else job.record
+    return job.refit({}) if skewness < 0 else job.record

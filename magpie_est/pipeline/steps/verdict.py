@@ -12,7 +12,7 @@ from .models import is_electrons
 from .positions import promise_of_positions
 
 CODES: tuple[str, ...] = ("error", "misfit", "halves", "unexplained", "modes_fall_short")
-CODES += ("wide_beam",)
+CODES += ("wide_beam", "absorbs")
 CODES += ("static_misfit", "poor_frames", "overlap", "unresolved", "broad_features", "may_descan")
 CODES += tuple(f"needs_{name}" for name in ("n_slices", "n_probe_variations", "n_probe_modes"))
 FWHM = 2.355  # of a Gaussian blur, over its width
@@ -38,6 +38,7 @@ def _parts(job: Job, figures: dict[str, float]) -> dict[str, float]:
     return {
         "unresolved": halves * figures["half_scan_error"],
         "broad_features": broad * figures["broad_error"] * _sees_broad_features(job),
+        "absorbs": figures["forbidden"],
         # A small misfit reaches the image as noise does. A large one is a sign of a wrong model.
         "unexplained": math.hypot(small * misfit**0.5, large * max(misfit - limits.EXPLAINED, 0)),
         # The bowl may well be the sample's own, so by itself it fails no image.
@@ -113,6 +114,9 @@ def _objection(job: Job, code: str, figures: dict[str, float]) -> tuple[str, str
             sentence,
             "Trust the larger features only. Finer ones need more dose or more overlap.",
         )
+    if code == "absorbs":
+        sentence = "Both halves of the data show absorption that the constraint has taken away."
+        return sentence, "Fit again with object_constraint=None, at more dose if you can."
     if code == "broad_features":
         sentence = "The frames' centres of mass leave the broadest features of the phase unsure."
         return sentence, "Trust the detail only. Broad features need more dose or a steadier beam."
@@ -147,7 +151,7 @@ def judge(job: Job) -> Record:
         Finding("halves", EVIDENCE, about_halves, halves),
     ]
     error, causes = about_error.figures["error"], list(_causes(job, figures))
-    if error > limits.DOUBTFUL:
+    if error > limits.DOUBTFUL or parts["unresolved"] > limits.RIGHT:
         code = max(parts, key=parts.__getitem__)
         largest = doubt(code, *_objection(job, code, figures), fails=error > limits.FAILED)
         # A mark of its own says more of the cause than the size of the misfit does.
