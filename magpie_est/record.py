@@ -1,5 +1,6 @@
 """All that `reconstruct` has decided about a scan, as plain data that a result stores."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from typing import Any
@@ -9,10 +10,12 @@ from scipy.spatial import KDTree
 
 from .arrays import HostArray
 from .report import CORRECTION, DOUBTFUL, FAILED, TRUSTWORTHY, UNFINISHED, Finding, Report
-from .scan import Scan, access
+from .scan import Geometry, Scan, access
 from .scan.canvas import WHOLE_PIXEL_TOLERANCE, Canvas
 from .scan.descan import descanned
 from .scan.filtered import filtered
+from .scan.geometry import OPTICS
+from .scan.model_grid import on_model_grid
 from .scan.noise import Noise
 from .scan.sharing import Sharing
 
@@ -25,6 +28,12 @@ class Fit(StrEnum):
     RUNNING = auto()
     LAST_EPOCH = auto()  # only its closing measurement is left
     ENDED = auto()
+
+
+def apart(choices: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The parameters of the estimator, and those of the geometry."""
+    settings = {name: x for name, x in choices.items() if name not in OPTICS}
+    return settings, {name: x for name, x in choices.items() if name in OPTICS}
 
 
 def match(positions: HostArray, known: HostArray) -> HostArray:
@@ -53,7 +62,8 @@ class Record:
     saturation: float | None = None
     rim: int = 0  # pixels to mask along each side of a frame
     sharing: Sharing | None = None
-    noise: Noise | None = None
+    optics: dict[str, Any] = field(default_factory=dict)  # parameters of its `Geometry`
+    noise: Noise | None = None  # of the frames on the detector's own pixels
     dropped: tuple[int, ...] = ()
     set_aside: tuple[int, ...] = ()
     descan: HostArray | None = None
@@ -75,6 +85,11 @@ class Record:
         """With these changes, and with findings that replace any earlier ones of their codes."""
         earlier = self.without(*(finding.code for finding in findings)).findings
         return replace(self, findings=(*earlier, *findings), **changes)
+
+    def set(self, choices: Mapping[str, Any]) -> "Record":
+        """With these parameters of the estimator and of the geometry."""
+        settings, optics = apart(choices)
+        return replace(self, settings=self.settings | settings, optics=self.optics | optics)
 
     def without(self, *codes: str) -> "Record":
         return replace(self, findings=tuple(x for x in self.findings if x.code not in codes))
@@ -109,12 +124,20 @@ class Record:
 
     def masked(self, scan: Scan) -> Scan:
         """The scan with the corrections of the detector, which hold for any frame."""
-        if self.pixels or self.rim:
+        is_raw = not access.treatments(scan)  # or it has been calibrated
+        if is_raw and (self.pixels or self.rim):
             inside = np.pad(np.ones(np.subtract(scan.frame_shape, 2 * self.rim), bool), self.rim)
             scan = access.masked(scan, inside & ~self.bad_pixels(scan))
-        if self.sharing is not None:
-            scan = filtered(scan, self.sharing.undone)
-        return scan if self.saturation is None else access.changed(scan, saturation=self.saturation)
+        if is_raw and self.sharing is not None:
+            scan = access.treated(filtered(scan, self.sharing.undone), "sharing")
+        if is_raw and self.saturation is not None:
+            scan = access.changed(scan, saturation=self.saturation)
+        return self.with_optics(scan)
+
+    def with_optics(self, scan: Scan) -> Scan:
+        if not self.optics:
+            return scan
+        return access.changed(scan, geometry=replace(scan.geometry or Geometry(), **self.optics))
 
     def cleaned(self, scan: Scan, *, drop: bool = True) -> Scan:
         """The first half of `applied`: whatever changes the frames."""
@@ -128,7 +151,7 @@ class Record:
         if self.descan is not None:
             offsets = scan.positions - self.loaded[self.kept].mean(axis=0)
             scan = descanned(scan, -offsets @ self.descan)
-        return scan
+        return on_model_grid(scan)
 
     def placed(self, scan: Scan) -> Scan:
         """The second half: the positions, and what is known of the scan."""
@@ -152,7 +175,9 @@ class Record:
         if self.canvas is not None:
             scan = access.on_canvas(scan, self.canvas)
         if self.noise is not None:
-            scan = access.with_noise(scan, self.noise)
+            factor = scan.geometry.oversampling if scan.geometry else 1
+            scan = access.with_noise(scan, self.noise.shared_by(factor**2))
+        scan = self.with_optics(scan)
         return access.changed(scan, corrections=(*scan.corrections, *self.corrections))
 
     def applied(self, scan: Scan, *, drop: bool = True) -> Scan:

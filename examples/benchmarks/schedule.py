@@ -14,7 +14,11 @@ from magpie_est.datasets import instruments, spiral_positions
 SIZE, LONG = 48, 200
 RADII = np.hypot(*(np.indices((4 * SIZE,) * 2) / instruments.FINE - SIZE))
 PLAIN = instruments.Instrument(
-    instruments.lens(SIZE, 0.2, 9), spiral_positions(200, 4), instruments.section, 1e6, stage_error=0
+    instruments.lens(SIZE, 0.2, 9),
+    spiral_positions(200, 4),
+    instruments.section,
+    1e6,
+    stage_error=0,
 )
 
 

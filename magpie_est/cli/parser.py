@@ -27,6 +27,13 @@ def _numbers(text: str, kind: type) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def _number_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
 def _role(text: str) -> tuple[str, str]:
     role, equals, name = text.partition("=")
     if not equals:
@@ -67,6 +74,27 @@ LOADING: dict[str, dict[str, Any]] = {
     "pixel_size": {**PAIR, "help": "of the object"},
     "near_field": {**SWITCH, "help": "the frames are Fresnel images"},
     "focus_distance": {**METRES, "help": "from the focus of a cone beam to the sample"},
+    "surface_tilt": {
+        **PAIR,
+        "metavar": "RAD[,RAD]",
+        "help": "from the detector's axis to the sample's normal, towards rows and columns",
+    },
+    "position_axes": {
+        "choices": ("stage", "laboratory"),
+        "help": "positions are along a tilted surface, or across the beam",
+    },
+    "crystal_tilt": {**PAIR, "metavar": "RAD,RAD", "help": "of its columns (default: on evidence)"},
+    "spectrum": {**FILE, "help": "rows of a wavelength and its share"},
+    "point_spread": {
+        "type": _number_or_file,
+        "metavar": "WIDTH|FILE",
+        "help": "of the detector: rms pixels, a kernel or an MTF (default: on evidence)",
+    },
+    "oversampling": {
+        "type": int,
+        "metavar": "N",
+        "help": "for a beam that is wider than the window (default: on evidence)",
+    },
     "dc": {"choices": ("auto", "corner", "center"), "help": "where frames have the beam"},
     "center": {**PAIR, "metavar": "ROW,COL", "help": "the beam's pixel, or auto"},
     "crop": {

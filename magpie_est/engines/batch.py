@@ -15,6 +15,7 @@ from ..physics.position_refinement import position_terms
 from ..physics.probe_refinement import ProbeSums
 from ..physics.projection import Detector, descent, intensity, project, squared_norms
 from ..physics.propagation import back_propagate, fft2, ifft2, propagate, shift_ramps
+from ..physics.response import Response
 from ..physics.windows import Windows
 from .gating import Gate
 
@@ -45,6 +46,7 @@ class Optics(NamedTuple):
     transfers: tuple[Array | None, ...]  # after each slice
     background: Array | None = None
     slopes: Array | None = None
+    response: Response | None = None
 
 
 class Update(NamedTuple):
@@ -107,7 +109,9 @@ def visit_batch(
     wave, ramps, slices = go_forward(canvases.object, optics, frames)
 
     # Compare with the detector.
-    detector = Detector(frames.gains, optics.background, options.poisson, optics.slopes)
+    detector = Detector(
+        frames.gains, optics.background, options.poisson, optics.slopes, optics.response
+    )
     wave, misfit, phases, signal, model, factor, moments = project(
         wave, frames.amplitudes, frames.phases, detector
     )

@@ -8,6 +8,7 @@ from ..arrays import HostArray
 from ..multigrid import build_levels
 from ..physics.probe_refinement import DAMPING
 from ..physics.propagation import propagators
+from ..physics.response import response_of
 from ..scan import access
 from ..state import State
 from .engine import Engine, Group, Pass
@@ -16,6 +17,7 @@ from .kernels.cycle import Hierarchy
 from .kernels.frames import Beam, Sample, Update, Workspace, visit_frames
 from .kernels.jit import bound
 from .kernels.probe import Probe, Sums, renew_probe
+from .kernels.response import Mixing
 from .layout import Layout
 from .schedule import chunks, rounds
 from .stream import Block, FrameStream
@@ -36,6 +38,7 @@ class CompiledEngine(Engine):
         self._layout = layout = Layout(window, state.probe.dtype, far_field=far_field)
         super().__init__(work, FrameStream(work.own, state.probe, memory_budget, layout.pixels))
         self._propagators = layout.filters(propagators(state.geometry, window, state.slice_spacing))
+        self._taps = layout.taps(response_of(state.geometry, window))
         self._n_threads = min(n_threads, len(work.own))
         self._crew = Crew()
         self._area = layout.pyramids(1)
@@ -60,10 +63,13 @@ class CompiledEngine(Engine):
             return
         self._buffers_for, self._renewed_for = needs, (None, None)
 
+        n_terms = self._taps.weights.shape[1]
+        lines = layout.planes if n_terms else layout.lines
+
         def workspace() -> Workspace:
             return Workspace(
                 wave=layout.pyramids(n_modes, real=False),
-                lines=layout.lines(n_modes),
+                lines=lines(n_modes),
                 incident=layout.pyramids(
                     n_modes * n_slices if own_light else int(refines), real=False
                 ),
@@ -74,10 +80,15 @@ class CompiledEngine(Engine):
                 ramps=np.ones(layout.places.shape, layout.complex),
                 propagators=self._propagators.copy(),
                 row=np.zeros(layout.grid.lanes, layout.complex),
+                mixing=Mixing(
+                    layout.planes(n_terms, real=True),
+                    layout.planes(min(n_terms, 1), real=True),
+                    layout.lines(1, real=True),
+                ),
             )
 
         def bands() -> Bands:
-            signal, model, factor = (layout.lines(1, real=True) for _ in range(3))
+            signal, model, factor = (lines(1, real=True) for _ in range(3))
             return Bands(
                 signal, model, factor, layout.planes(2 * rule.refine_background, real=True)
             )
@@ -138,7 +149,7 @@ class CompiledEngine(Engine):
             inverse_best=_or_empty(task.gate and task.gate.inverse_best, 2, layout.real),
         )
         gains, slopes = _or_empty(task.gains, 1, float), layout.slopes[: 2 * rule.moments]
-        detector = Detector(1 / self.gain, gains, background, rule.poisson, slopes)
+        detector = Detector(1 / self.gain, gains, background, rule.poisson, slopes, self._taps)
         deep_alpha = 0.0 if rule.regularization else float(rule.alpha)
         update = Update(float(rule.step), deep_alpha, bool(rule.probe_step), rule.refine_positions)
         self._shared = layout.grid, beam, sample, detector, self._hierarchy, update

@@ -9,9 +9,11 @@ from ..arrays import HostArray, Shape
 from ..multigrid import max_levels
 from ..physics.moments import slopes_along
 from ..physics.propagation import Propagator
+from ..physics.response import Response
 from .kernels.fft import make_axis
 from .kernels.fields import Field, count_lanes
 from .kernels.grid import Grid
+from .kernels.response import Taps
 
 STAGGER = 2  # packs between strips, which would otherwise collide in the first-level cache
 
@@ -106,6 +108,20 @@ class Layout:
         frames = np.empty((field.n_planes, self._detector.size))
         frames[:, self._detector] = self.read_bands(field)
         return frames.reshape(-1, *self.window)
+
+    def taps(self, response: Response | None) -> Taps:
+        """The response's matrices and their transposes, between the places of transformed lines."""
+        if response is None:
+            return Taps(np.zeros((2, 0, 2, 0, 0), np.int64), np.zeros((2, 0, 2, 0, 0), self.real))
+        size = max(self.window)
+        dense = np.zeros((2, len(response[0]), 2, size, size))
+        orders = self._detector[:, 0] // self.window[1], self._detector[0] % self.window[1]
+        for axis, (matrices, order) in enumerate(zip(response, orders, strict=True)):
+            dense[0, :, axis, : len(order), : len(order)] = matrices[:, order[:, None], order]
+        dense[1] = dense[0].swapaxes(-2, -1)
+        sources = np.argsort(dense == 0, axis=-1, kind="stable")[..., : (dense != 0).sum(-1).max()]
+        weights = np.take_along_axis(dense, sources, -1)
+        return Taps(np.ascontiguousarray(sources * (weights != 0)), weights.astype(self.real, "C"))
 
     def filters(self, propagators: Sequence[Propagator | None]) -> HostArray:
         """(slice, axis, place), with the normalisation of a transform there and back."""

@@ -14,6 +14,7 @@ from ..physics.moments import slopes
 from ..physics.probe_refinement import ProbeSums, step_probe
 from ..physics.projection import Detector, expected_counts, intensity
 from ..physics.propagation import propagators
+from ..physics.response import response_of
 from ..physics.windows import has_scatter
 from ..scan.canvas import Placement
 from ..state import State
@@ -48,7 +49,10 @@ def _optics(state: State) -> Optics:
     background = state.background
     if background is not None:
         background = move(background, probe, real_dtype(probe))
-    return Optics(state.basis, transfers, background)
+    if (response := response_of(state.geometry, tuple(probe.shape[1:]))) is not None:
+        down, across = (move(x, probe, real_dtype(probe)) for x in response)
+        response = down, across
+    return Optics(state.basis, transfers, background, response=response)
 
 
 def _all_frames(
@@ -78,7 +82,8 @@ def model_frames(state: State, memory_budget: int) -> Array:
     canvas, optics, pieces = _tall(state.object), _optics(state), []
     for frames in _batches(state, memory_budget):
         power = intensity(go_forward(canvas, optics, frames).wave)
-        pieces.append(expected_counts(power, Detector(frames.gains, optics.background))[1])
+        detector = Detector(frames.gains, optics.background, response=optics.response)
+        pieces.append(expected_counts(power, detector)[1])
     return namespace(canvas).concat(pieces)
 
 

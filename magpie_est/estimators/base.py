@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm.auto import tqdm
 
-from ..arrays import Array, copy, move, namespace
+from ..arrays import Array, copy, move, namespace, to_host
 from ..engines import (
     DEFAULT_MEMORY_BUDGET,
     Engine,
@@ -28,6 +28,7 @@ from ..engines.devices import running_on
 from ..engines.portable import model_frames
 from ..record import Record
 from ..scan import Scan, access
+from ..scan.model_grid import as_recorded, is_resampled, on_model_grid
 from ..solvers import loop, schedule
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
@@ -100,7 +101,7 @@ class Retriever(BaseEstimator, ABC):
             if record is not None:
                 n_frames = len(self._state.positions)
                 scan = as_it_was_fitted(self._state, record, scan, drop=True)
-            work = open_workload(scan, comm)
+            work = open_workload(on_model_grid(scan), comm)
             converged, stopped, problem = self._run(work, self.max_iter)
         self._record = record if len(scan) == n_frames else None
         if not (problem or converged or stopped or self.tol == 0):
@@ -113,13 +114,21 @@ class Retriever(BaseEstimator, ABC):
 
     def predict(self, data: Any, *, positions: Any = None) -> Array:
         """The model's intensities at the positions of `data`, laid out like its frames."""
-        scan, state = self._model_at(data, positions)
+        scan, state = self._model_at(given := self._as_scan(data, positions))
         with running_on(state.probe):
             frames = model_frames(state, int(self.memory_budget))
             xp = namespace(frames)
             if access.is_centered(scan):
                 frames = xp.fft.fftshift(frames, axes=(1, 2))
-            return xp.reshape(frames, (*frame_axes(data), *scan.frame_shape))
+            if (
+                scan.geometry
+                and is_resampled(scan.geometry)
+                and "grid" not in access.treatments(given)
+            ):
+                frames = move(
+                    as_recorded(to_host(frames), scan.geometry, given), frames, frames.dtype
+                )
+            return xp.reshape(frames, (*frame_axes(data), *frames.shape[1:]))
 
     def score(self, data: Any, y: Any = None, *, positions: Any = None) -> float:
         """Minus the relative misfit on `data`, so that higher is better. `y` is ignored."""
@@ -249,10 +258,9 @@ class Retriever(BaseEstimator, ABC):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._state
 
-    def _model_at(self, data: Any, positions: Any) -> tuple[Scan, State]:
-        """`data` as a scan, and the fitted model placed at its positions."""
-        state = self._fitted_state()
-        record = self._record
+    def _as_scan(self, data: Any, positions: Any) -> Scan:
+        """With whatever it lacks taken from the fit."""
+        state, record = self._fitted_state(), self._record
         if isinstance(data, Scan):
             scan = with_fitted_geometry(state, as_scan(data, None, positions, None))
         else:
@@ -263,13 +271,18 @@ class Retriever(BaseEstimator, ABC):
                     raise ValueError(
                         "data has other frames than the fit had. Pass positions= or a Scan."
                     )
-            scan = Scan(data, positions, dc=state.dc, geometry=state.geometry)
-        if record is not None:
-            scan = as_it_was_fitted(state, record, scan, drop=False)
-        return scan, state_for(state, scan)
+            dc = "auto" if is_resampled(state.geometry) else state.dc
+            scan = Scan(data, positions, dc=dc, geometry=state.geometry)
+        return scan
+
+    def _model_at(self, scan: Scan) -> tuple[Scan, State]:
+        """The scan as it was fitted, and the fitted model placed at its positions."""
+        if self._record is not None:
+            scan = as_it_was_fitted(self._state, self._record, scan, drop=False)
+        return (scan := on_model_grid(scan)), state_for(self._state, scan)
 
     def _measure(self, data: Any, positions: Any = None) -> Measures:
-        scan, state = self._model_at(data, positions)
+        scan, state = self._model_at(self._as_scan(data, positions))
         with running_on(state.probe), closing(self._engine(Workload(scan), state)) as engine:
             return engine.evaluate(state).measures
 

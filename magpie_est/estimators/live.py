@@ -13,6 +13,7 @@ from ..engines import Workload
 from ..engines.devices import running_on
 from ..scan import Scan, access
 from ..scan.canvas import Canvas
+from ..scan.model_grid import on_model_grid
 from ..solvers import loop
 from ..state import State
 
@@ -113,7 +114,7 @@ def _check(model: Any, scan: Any) -> None:
 
 
 def add_frames(model: Any, scan: Scan) -> None:
-    _check(model, scan)
+    _check(model, scan := on_model_grid(scan))
     scan = access.on_canvas(scan, Canvas.around(scan.positions, scan.frame_shape))
     if model.__sklearn_is_fitted__():
         state, history = _grown(model._state, scan), model.history_
@@ -135,7 +136,7 @@ def add_frames(model: Any, scan: Scan) -> None:
             geometry=state.geometry,
             saturation=scan.saturation,
         )
-        state = _refitted(model, state, some, numbers, history)
+        state = _refitted(model, state, access.treated(some, "grid"), numbers, history)
     room = max(1, int(model.memory_budget) // (4 * math.prod(scan.frame_shape)))
     kept.add(new, first, room, rng)
     model._publish(state, history, False)

@@ -14,16 +14,23 @@ from ..scan.checks import check_together
 from ..state import State
 
 
-def _check_frames(state: State, scan: Scan) -> None:
-    if scan.frame_shape != (fitted := tuple(state.probe.shape[1:])):
+def _check_frames(state: State, scan: Scan, oversampling: int = 1) -> None:
+    factor = 1 if "grid" in access.treatments(scan) else oversampling
+    if scan.frame_shape != (fitted := tuple(n // factor for n in state.probe.shape[1:])):
         raise ValueError(
             f"data has frames of shape {scan.frame_shape}, but the fit's were {fitted}."
         )
 
 
 def with_fitted_geometry(state: State, scan: Scan) -> Scan:
-    """A scan that was loaded without the near field's lengths takes those of the fit."""
+    """A scan that was loaded without the near field's lengths, or any optics, takes the fit's."""
     fitted, own = state.geometry, scan.geometry
+    if fitted is not None and fitted.optics and not (own and own.optics):
+        scan = (
+            access.changed(scan, geometry=fitted)
+            if fitted.near_field == access.is_near_field(scan)
+            else scan
+        )
     if fitted is None or not fitted.near_field:
         if access.is_near_field(scan):
             raise ValueError("data is in the near field, but the fit was not. Load it as it was.")
@@ -43,7 +50,11 @@ def is_placed(state: State, scan: Scan) -> bool:
 
 def as_it_was_fitted(state: State, record: Record, scan: Scan, *, drop: bool) -> Scan:
     """The scan, or some of its frames, with the corrections that `reconstruct` made."""
-    _check_frames(state, scan)
+    _check_frames(
+        state,
+        scan,
+        record.optics.get("oversampling", scan.geometry.oversampling if scan.geometry else 1),
+    )
     if record.loaded is None:
         if len(scan) != len(state.positions) + len(record.dropped):
             return record.masked(scan)

@@ -1,6 +1,7 @@
 """What the user passes to `load_scan` beside the file: arrays, tables and lengths."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,24 @@ def _array(name: str, value: Any) -> HostArray:
             others = {"probe": ", a result", "positions": ", a table, a result"}.get(name, "")
             raise FileError(f"{name} must be a .npy{others} or TIFF file.")
         return np.array(map_npy(path)) if kind == "npy" else tifffile.imread(path)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """From a file, which may also be text with a row on each line, and a heading."""
+    if not isinstance(value, str | os.PathLike):
+        return value
+    with reading(path := Path(value)):
+        if formats.container(path) is not None:
+            return _array(name, path)
+        lines = (x.partition("#")[0] for x in path.read_text("utf-8-sig", "replace").splitlines())
+        rows = [cells for line in lines if (cells := re.split(r"[,;\s]+", line.strip())) != [""]]
+        has_heading = bool(rows) and not re.match(r"[-+.\d]", rows[0][0])
+        try:
+            return np.array(rows[has_heading:], float)
+        except ValueError:
+            raise FileError(
+                f"{name} must be equally long rows of numbers, with decimal points."
+            ) from None
 
 
 def tables(value: Any, columns: Any) -> list[Table]:
@@ -70,11 +89,25 @@ def _wavelength(
 
 def overrides(options: Mapping[str, Any]) -> dict[str, Any]:
     """What takes the place of a recording's own fields."""
-    names = ("distance", "detector_pixel", "pixel_size", "near_field", "focus_distance", "dc")
+    names: tuple[str, ...] = (
+        "distance",
+        "detector_pixel",
+        "pixel_size",
+        "near_field",
+        "focus_distance",
+        "dc",
+    )
+    names += ("surface_tilt", "position_axes", "crystal_tilt")
     found = {name: options[name] for name in names}
     found["wavelength"] = _wavelength(*(options[n] for n in ("wavelength", "energy", "voltage")))
     for name in ("probe", "dark", "valid"):
         found[name] = None if options[name] is None else _array(name, options[name])
+    for name in ("spectrum", "point_spread"):
+        found[name] = _numbers(name, options[name])
+    if found["position_axes"] not in (None, "stage", "laboratory"):
+        raise ValueError(
+            f"position_axes must be 'stage' or 'laboratory'; got {found['position_axes']!r}."
+        )
     if found["probe"] is not None:
         found["probe"] = as_probe(found["probe"])
     if found["dark"] is not None and found["dark"].ndim == 3:

@@ -16,6 +16,7 @@ from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.canvas import MAX_OBJECT_PIXELS
 from ..scan.checks import check_flux
 from ..scan.geometry import for_frames
+from ..scan.optics import binned_spread, surface_axes
 from . import formats, given
 from .files import FileError, StrPath, reading
 from .frames import plan_preparation, prepared_frames
@@ -48,6 +49,12 @@ def load_scan(
     pixel_size: Any = None,
     near_field: bool | None = None,
     focus_distance: float | None = None,
+    surface_tilt: Any = None,
+    position_axes: str | None = None,
+    crystal_tilt: Any = None,
+    spectrum: Any = None,
+    point_spread: Any = None,
+    oversampling: int = 1,
     dc: str | None = None,
     center: Any = None,
     crop: Any = None,
@@ -86,6 +93,11 @@ def load_scan(
         One of: the wavelength, the photon energy in eV, or the electrons' voltage in V.
     distance, detector_pixel, pixel_size, near_field, focus_distance : optional
         As in `Geometry`.
+    surface_tilt, crystal_tilt, spectrum, point_spread, oversampling : optional
+        Likewise. `spectrum` and `point_spread` may be text, .npy or TIFF files.
+    position_axes : {"stage", "laboratory"}, optional
+        Whether the positions are lengths along a tilted surface, or across the beam. The default
+        is the first, unless a CXI file's positions move along the beam too.
     dc : {"auto", "corner", "center"}, optional
         As in `Scan`. The default is the format's convention, if it has one.
     center : pair or "auto", optional
@@ -138,6 +150,8 @@ def _load(path: Path, options: dict[str, Any], *, growing: bool = False) -> tupl
         cut = {name: options[name] for name in ("crop", "binning", "center")}
         plan, dc = plan_preparation(recording, **cut, near_field=recording.near_field)
     geometry, pixels = _in_pixels(recording, plan)
+    if options["oversampling"] != 1:
+        geometry = replace(geometry or Geometry(), oversampling=options["oversampling"])
     if tables and tables[0].is_prepared:
         pixels = np.asarray(recording.positions)
     with reading(path):
@@ -221,10 +235,17 @@ def _in_pixels(recording: Recording, plan: Preparation) -> tuple[Geometry | None
         pixel_size=None if derivable else recording.pixel_size,
         near_field=near_field,
         focus_distance=focus_distance,
+        surface_tilt=recording.surface_tilt,
+        crystal_tilt=recording.crystal_tilt,
+        spectrum=recording.spectrum,
+        point_spread=recording.point_spread,
     )
     stored = for_frames(stored, shape)
     growth = np.full(2, plan.binning) if near_field else np.divide(shape, plan.size)
-    positions = recording.positions / growth
+    positions = recording.positions
+    if stored.surface_tilt and recording.position_axes == "laboratory":
+        positions = positions @ np.linalg.inv(surface_axes(stored.surface_tilt)[:2, :2])
+    positions = positions / growth
     if recording.position_unit != PIXELS:
         if stored.pixel_size is None:
             names = ("wavelength", "distance", "detector_pixel")
@@ -240,6 +261,7 @@ def _in_pixels(recording: Recording, plan: Preparation) -> tuple[Geometry | None
         stored,
         detector_pixel=stored.detector_pixel and np.multiply(stored.detector_pixel, plan.binning),
         pixel_size=stored.pixel_size and stored.pixel_size * growth,
+        point_spread=stored.point_spread and binned_spread(stored.point_spread, plan.binning),
     ), positions
 
 

@@ -41,6 +41,11 @@ class Recording:
     pixel_size: Any = None
     near_field: bool = False
     focus_distance: float | None = None
+    surface_tilt: Any = None
+    position_axes: str = "stage"  # along a tilted surface, or "laboratory": across the beam
+    crystal_tilt: Any = None
+    spectrum: Any = None
+    point_spread: Any = None
     flux: HostArray | None = None  # for each stored frame
     grid: tuple[int, int] | None = None  # of a raster whose frames are stored one after another
     grid_is_guessed: bool = False

@@ -10,6 +10,7 @@ from ..arrays import HostArray
 from ..record import Fit, Record
 from ..report import CORRECTION, UNFINISHED, Finding, Report
 from ..scan.canvas import Canvas
+from ..scan.geometry import OPTICS
 from ..scan.noise import Noise
 from ..scan.sharing import Sharing
 from ..state import State
@@ -75,6 +76,7 @@ def _checked(record: Record, state: State) -> Record:
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)
+    agree &= record.optics.keys() <= set(OPTICS)
     agree &= 0 <= 2 * record.rim < min(window)
     if not agree or (record.probe is not None and record.probe.shape[-2:] != window):
         raise FileError("its record does not fit its arrays. It is damaged; fit again.")

@@ -11,6 +11,7 @@ import array_api_extra as xpx
 
 from ..arrays import Array, abs2, namespace, real_dtype, tiny, zeros
 from . import gains, moments, poisson
+from .response import Response, respond, transposed
 
 MASKED = -1e-30
 
@@ -45,6 +46,7 @@ class Detector(NamedTuple):
     background: Array | None = None  # (h, w)
     poisson: bool = False
     slopes: Array | None = None  # (2, h, w), for the moments
+    response: Response | None = None
 
 
 class Projection(NamedTuple):
@@ -85,12 +87,16 @@ def project(
     if detector.poisson:
         factor = poisson.reweigh(factor)
     weighted = factor if detector.gains is None else factor * gains.weight(detector.gains)
+    if detector.response is not None:
+        weighted = respond(transposed(detector.response), weighted)
     wave *= weighted[:, None, ...]
     return Projection(wave, squared_norms(excess), phase, signal, model, factor, sums)
 
 
 def expected_counts(power: Array, detector: Detector) -> tuple[Array, Array]:
     """The signal, and the whole model, for a wave of this intensity."""
+    if detector.response is not None:
+        power = respond(detector.response, power)
     signal = power if detector.gains is None else power * detector.gains[:, None, None]
     return signal, signal if detector.background is None else signal + detector.background
 

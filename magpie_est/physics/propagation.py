@@ -46,6 +46,14 @@ def propagators(
     assert geometry is not None and geometry.wavelength
     distances = [*gaps, *([(geometry.distance or 0) / geometry.magnification] if near else [])]
     ways = [fresnel_factors(shape, geometry.pixel_size, geometry.wavelength * d) for d in distances]
+    if geometry.crystal_tilt:  # the wave is moved, so that the slices keep their columns in line
+        for k, gap in enumerate(gaps):
+            slants = zip(ways[k], geometry.pixel_size, geometry.crystal_tilt, strict=True)
+            rows, columns = (
+                x * np.exp(2j * np.pi * np.fft.fftfreq(len(x), pitch) * gap * tilt)
+                for x, pitch, tilt in slants
+            )
+            ways[k] = rows, columns
     return [*ways] if near else [*ways, None]
 
 

@@ -121,6 +121,8 @@ def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
 
     rng, area = np.random.default_rng(0), scanned_area(part)
     draws, is_own = rng.random(patch.shape, np.float32), rng.random((len(patch), 1, 1)) < 0.5
+    if scan.geometry and (factor := scan.geometry.oversampling) > 1:  # whole pixels of the detector
+        draws = draws[:, ::factor, ::factor].repeat(factor, 1).repeat(factor, 2)
     first = (draws < limits.FEW) != is_own
     with ThreadPoolExecutor(count_threads(model.n_jobs)) as pool:
         one, other = pool.map(image_from, (first, ~first))

@@ -15,8 +15,9 @@ from ..engines.devices import mover
 from ..estimators import MAGPIE, fitted
 from ..record import Fit, Record, report_of
 from ..report import Finding, doubt
-from ..scan import Scan, access
+from ..scan import Geometry, Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
+from ..scan.model_grid import widened
 from ..scan.statistics import Statistics
 from ..state import State
 from . import limits
@@ -59,13 +60,25 @@ class Job:
         return self.given | self.record.settings | self.options.fitting
 
     def may_choose(self, name: str) -> bool:
-        return name not in self.record.fixed
+        given = (key for key, value in self.options.loading.items() if value is not None)
+        return name not in (
+            *given,
+            *self.record.fixed,
+            *(self.loaded.geometry or Geometry()).optics,
+        )
+
+    @property
+    def recorded(self) -> Scan:
+        """The frames on the detector's own pixels, with the faults that are known so far mended."""
+        scan, noise = self.record.masked(self.loaded), self.record.noise
+        return scan if noise is None else access.with_noise(scan, noise)
 
     @property
     def cleaned(self) -> Workload:
         """The corrected frames, whose statistics take a pass that is made only once."""
         record = self.record
-        detector = record.pixels, record.rim, record.sharing, record.saturation
+        grid = [record.optics.get(name) for name in ("surface_tilt", "oversampling")]
+        detector = record.pixels, record.rim, record.sharing, record.saturation, grid
         key = detector, record.dropped, record.set_aside, id(record.descan)
         if key != self._cleaned_for:
             self._cleaned = open_workload(record.cleaned(self.loaded), self.options.comm)
@@ -81,6 +94,7 @@ class Job:
     def scan(self) -> Scan:
         """As the record has it, with the probe where the fit is to run."""
         scan, probe = self.record.placed(self.cleaned.scan), self.record.probe
+        probe = None if probe is None else widened(probe, scan.frame_shape)
         if probe is not None and scan.probe is not None:
             scan = scan.with_probe(move(probe, scan.probe, scan.probe.dtype))
         elif probe is not None:
@@ -128,13 +142,12 @@ class Job:
         """Make `trial` the best, and return the record of its candidate."""
         self.best, candidate = trial, trial.candidate
         record = self.record if "geometry" in self.record.skip else self.mapped(candidate.linear)
-        return record.noting(*findings, settings={**candidate.settings})
+        return record.set(candidate.settings).noting(*findings)
 
     def refit(self, settings: Mapping[str, Any], *findings: Finding, **changes: Any) -> Record:
         """The record with these changes, for a new fit: the last one bears the fault's marks."""
         log.info(" ".join(["Fitting again.", *(x.sentence for x in findings)]))
-        settings = {**self.record.settings, **settings}
-        return self.record.noting(*findings, settings=settings, fit=Fit.DUE, **changes)
+        return self.record.set(settings).noting(*findings, fit=Fit.DUE, **changes)
 
     @property
     def state(self) -> State:

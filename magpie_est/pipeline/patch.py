@@ -46,7 +46,10 @@ def cropped(scan: Scan, frames: HostArray, shape: Shape) -> Scan:
     # Slices need lengths only through a product, so any will do where the file has none.
     geometry = scan.geometry
     if not (geometry and geometry.wavelength and geometry.pixel_size):
-        geometry = Geometry(wavelength=1.0, pixel_size=(geometry and geometry.pixel_size) or 1.0)
+        geometry = geometry or Geometry()
+        geometry = replace(
+            geometry, wavelength=geometry.wavelength or 1.0, pixel_size=geometry.pixel_size or 1.0
+        )
     part = access.changed(
         scan[frames],
         frames=counts,

@@ -64,7 +64,7 @@ def resumed(loaded: Scan, options: Options) -> Job:
     skip, fixed = sorted({*record.skip, *options.skip}), sorted({*record.fixed, *options.fitting})
     record = replace(record, skip=tuple(skip), fixed=tuple(fixed))
     job.record = record = replace(record, positions=state.given_positions, canvas=state.canvas)
-    is_alike = loaded.frame_shape == tuple(state.probe.shape[1:])
+    is_alike = job.cleaned.scan.frame_shape == tuple(state.probe.shape[1:])
     if not (is_alike and is_same_data(state, job.scan, job.statistics.totals.sum())):
         raise ValueError(OTHER_DATA)
 

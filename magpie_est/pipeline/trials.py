@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import HostArray
+from ..arrays import HostArray, Shape
 from ..engines import DEFAULT_MEMORY_BUDGET, Outcome, SweepRule, Workload
 from ..engines.portable import model_frames
 from ..estimators import MAGPIE, fitted
 from ..estimators.inputs import count_threads
-from ..scan import Scan, access
+from ..record import apart
+from ..scan import Geometry, Scan, access
 from ..scan.maps import IDENTITY
 from ..scan.noise import featureless_model, noise_of, signal_and_noise, unbiased
 from ..scan.sample import read_frames
@@ -38,7 +39,7 @@ class Candidate:
     probe: HostArray  # to start from, for whole or for cropped frames
     origin: str  # of that probe: "stored", "reversed", "pupil", "lens" or "disc"
     linear: HostArray = field(default_factory=lambda: IDENTITY)  # multiplies the positions
-    settings: Mapping[str, Any] = field(default_factory=dict)  # of the estimator
+    settings: Mapping[str, Any] = field(default_factory=dict)  # of the estimator and the geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,29 +82,44 @@ class Comparison(NamedTuple):
 
 
 class Trials:
-    """`parameters` are the estimator's, and `middle` is the position that the patch lies around."""
+    """`parameters` are the estimator's, and `middle` is the position that the patch lies around.
 
-    def __init__(self, scan: Scan, parameters: Mapping[str, Any], middle: HostArray | None = None):
+    Trials that are `like` others hold out the same pixels of the same frames, on any grid.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        parameters: Mapping[str, Any],
+        middle: HostArray | None = None,
+        like: "Trials | None" = None,
+    ) -> None:
         self.parameters = {**parameters, **TRIAL}
         self.n_threads = count_threads(parameters["n_jobs"])
-        self.whole_shape, self.shape = scan.frame_shape, signal_shape(scan)
-        self.growth = np.divide(scan.frame_shape, self.shape)
+        self.whole_shape = scan.frame_shape
         # Where noise hides the signal, it takes more frames to see it.
         featureless, noise = signal_and_noise(scan, any_gain=True)
         self.noise_share = noise / (featureless or 1)
         self.is_noisy = self.noise_share > limits.NOISY
-        count = np.clip(limits.PATCH_PIXELS // math.prod(self.shape), *limits.PATCH_FRAMES)
-        count = max(count, limits.PATCH_FRAMES[1] * self.is_noisy)
-        count //= 3 if access.is_near_field(scan) else 1  # there, all frames overlap
-        self.frames = access.middle_frames(scan, count, middle)
+        if like is None:
+            self.shape: Shape = signal_shape(scan)
+            count = np.clip(limits.PATCH_PIXELS // math.prod(self.shape), *limits.PATCH_FRAMES)
+            count = max(count, limits.PATCH_FRAMES[1] * self.is_noisy)
+            count //= 3 if access.is_near_field(scan) else 1  # there, all frames overlap
+            self.frames: HostArray = access.middle_frames(scan, count, middle)
+        else:
+            rows, columns = np.rint(scan.frame_shape / like.growth).astype(int).tolist()
+            self.shape, self.frames = (rows, columns), like.frames
+        self.growth: HostArray = np.divide(scan.frame_shape, self.shape)
         self.patch = patch = cropped(scan, self.frames, self.shape)
         self.sample = read_frames(patch, np.arange(len(patch)))
 
-        # Blocks of 2 x 2, since a detector may share its noise between neighbours.
+        # Blocks of 2 x 2 of the detector's pixels, since it may share its noise between neighbours.
+        side = 2 * (scan.geometry.oversampling if scan.geometry else 1)
         pixels = np.arange(math.prod(patch.shape)).reshape(patch.shape)
-        corners = pixels[:, :-1:2, :-1:2].ravel()
+        corners = pixels[:, : 1 - side : side, : 1 - side : side].ravel()
         corners = corners[np.random.default_rng(0).random(len(corners)) < limits.HELD_OUT]
-        self._held: HostArray = corners[:, None] + pixels[0, :2, :2].ravel()
+        self._held: HostArray = corners[:, None] + pixels[0, :side, :side].ravel()
         is_fitted = np.ones(patch.shape, bool)
         is_fitted.ravel()[self._held] = False
         self.seen = access.masked(patch, is_fitted)
@@ -113,6 +129,12 @@ class Trials:
         losses, least = self._losses(featureless_model(self.sample))
         self._made: dict[tuple[int, int, str], tuple[State, Trial]] = {}
         self._featureless = Trial(Candidate(IDENTITY, ""), None, losses, least)
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of the cropped frames, which has lengths even if the scan has none."""
+        assert self.patch.geometry is not None
+        return self.patch.geometry
 
     def at(self, positions: HostArray) -> "Trials":
         """The same frames and held-out pixels, at other `positions` of the whole scan."""
@@ -171,7 +193,9 @@ class Trials:
         if trial.state is None:
             return Trial(candidate)
         model, state = self._model(candidate), trial.state
-        if (key := (id(state), stretches, repr(model.get_params()))) not in self._made:
+        if (
+            key := (id(state), stretches, repr((model.get_params(), apart(candidate.settings)[1])))
+        ) not in self._made:
             gains = state.gains if model.refine_gains else None
             background = state.background if model.refine_background else None
             start = replace(state, gains=gains, background=background)
@@ -213,7 +237,7 @@ class Trials:
         return probe[0] if trial.state.flat_probe and len(probe) == 1 else probe
 
     def _model(self, candidate: Candidate) -> MAGPIE:
-        return MAGPIE(**{**self.parameters, **candidate.settings})
+        return MAGPIE(**{**self.parameters, **apart(candidate.settings)[0]})
 
     def _advanced(self, candidate: Candidate, state: State, stretches: int) -> Trial:
         # A bold epoch overwrites a pixel about three times. A calm one averages the noise away.
@@ -221,6 +245,7 @@ class Trials:
         alphas = [min(alpha, 1)] * (stretches * limits.EPOCHS - 1) + [max(3 * alpha, 1)]
         if self.is_noisy:  # the probe's noise, too, which only an alpha above 1 calms
             alphas = [max(alpha, 1) * x for x in [1] * (len(alphas) - 2) + [3, 9]]
+        state = replace(state, geometry=replace(self.geometry, **apart(candidate.settings)[1]))
         after = fitted.advanced(self._model(candidate), state, self.seen, alphas)
         if after is None:
             return Trial(candidate)

@@ -35,6 +35,14 @@ def parts(scan: Scan) -> HostArray:
     return scan._parts
 
 
+def treatments(scan: Scan) -> tuple[str, ...]:
+    return scan._treatments
+
+
+def treated(scan: Scan, name: str) -> Scan:
+    return changed(scan, _treatments=(*scan._treatments, name))
+
+
 def is_lazy(scan: Scan) -> bool:
     return isinstance(scan.frames, LazyFrames)
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays import HostArray
 from . import access
@@ -24,9 +26,10 @@ class _Stack:
     chunks = None
     dtype = np.dtype(np.float32)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return sum(map(len, self.scans)), *self.scans[0].frame_shape
+        first = self.change(read_frames(self.scans[0], np.arange(1)))[0]
+        return sum(map(len, self.scans)), *first.shape[1:]
 
     def __getitem__(self, key: tuple[slice]) -> HostArray:
         rows, pieces = np.arange(self.shape[0])[key[0]], []
@@ -41,6 +44,14 @@ class _Stack:
 def _finite(frames: HostArray, _: HostArray) -> tuple[HostArray, HostArray | None]:
     valid = np.isfinite(frames)
     return (frames, None) if valid.all() else (np.where(valid, frames, 0), valid)
+
+
+def filled(sample: Sample) -> HostArray:
+    """The counts, with a masked pixel as its neighbours are, so that a filter sees no hole."""
+    if sample.valid.all():
+        return sample.counts
+    sums, seen = (ndimage.uniform_filter(x.astype(np.float32), 3, axes=(1, 2)) for x in sample[1:])
+    return np.where(sample.valid, sample.counts, sums / np.maximum(seen, 0.1))
 
 
 def unchanged(sample: Sample) -> tuple[HostArray, HostArray]:

@@ -49,6 +49,10 @@ class Noise(NamedTuple):
         """The least light that one reading tells from none."""
         return max(self.gain, self.floor**0.5, self.step)
 
+    def shared_by(self, count: int) -> "Noise":
+        """That of each of so many pixels among which one reading is divided."""
+        return Noise(self.gain / count, self.floor / count**2, self.step / count)
+
     def variance(self, mean: HostArray) -> HostArray:
         return self.gain * mean + self.floor
 

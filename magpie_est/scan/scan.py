@@ -120,6 +120,7 @@ class Scan:
         self._file_pixels: HostArray | None = None  # (h, w, n, 2), where the loader moved them
         self._noise: tuple[float, float, float] | None = None  # as `noise.Noise`, once known
         self._parts = np.zeros(len(self), int)  # for each frame, which of some joined scans had it
+        self._treatments: tuple[str, ...] = ()  # of the frames, which must not be repeated
         self._warned, self.file_format = False, ""
         if not self._is_lazy:
             _ = self._statistics

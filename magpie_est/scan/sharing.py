@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import HostArray
+from .filtered import filled
 from .noise import LEAST_PIXELS, Noise
 from .sample import Sample
 
@@ -27,19 +28,13 @@ class Sharing(NamedTuple):
     read_noise: float  # rms, in the frames' unit
 
     def undone(self, sample: Sample) -> tuple[HostArray, HostArray]:
-        _, counts, valid = sample
-        if not valid.all():  # or a masked pixel would count as a dark one
-            sums, seen = (
-                ndimage.uniform_filter(x.astype(np.float32), 3, axes=(1, 2)) for x in sample[1:]
-            )
-            counts = np.where(valid, counts, sums / np.maximum(seen, 0.1))
-        noise = self.read_noise
+        counts, noise = filled(sample), self.read_noise
         for axis, share in ((1, self.down), (2, self.across)):
             transfer = 1 - 4 * share * np.sin(np.pi * np.fft.rfftfreq(TAPS)) ** 2
             taps = np.fft.fftshift(np.fft.irfft(1 / transfer, TAPS))
             counts = ndimage.correlate1d(counts, taps, axis, mode="wrap")
             noise *= float(np.linalg.norm(taps))
-        return np.where(counts > EMPTY * noise, counts, 0), valid
+        return np.where(counts > EMPTY * noise, counts, 0), sample.valid
 
 
 def estimate_sharing(sample: Sample, noise: Noise) -> Sharing | None:

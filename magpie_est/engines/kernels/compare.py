@@ -11,6 +11,7 @@ from .fields import prefetch, view, window
 from .grid import Grid
 from .jit import kernel
 from .packs import dot, if_less, sqrt, tiny, total, zero
+from .response import Taps
 from .table import MISFIT
 
 
@@ -22,10 +23,11 @@ class Detector(NamedTuple):
     background: Any
     poisson: bool
     slopes: HostArray  # (axis, place), for the moments
+    response: Taps
 
 
 class Bands(NamedTuple):
-    """One thread's lines of real numbers, and its sums over frames."""
+    """One thread's real lines, or under a response whole planes, and its sums over frames."""
 
     signal: Any  # the wave's intensity, times the gain
     model: Any  # plus the background
@@ -75,20 +77,17 @@ def compare(
     k: int,
     amplitudes: HostArray,
     band: int,
-    wave: Any,
     bands: Bands,
     row: HostArray,
 ) -> None:
-    """Turn a band of frame k's `wave` into its correction, and add to the frame's `row`."""
+    """From the signal in a band of frame k to its factors, and to terms in the frame's `row`."""
     width, used = grid.width, min(grid.lanes, grid.height - band * grid.lanes)
     measured = window(amplitudes, band * grid.lanes * width, used, used)
-    signal, model, factor, scale = bands.signal, bands.signal, bands.factor, detector.scale
+    signal, model, factor, _ = bands
 
-    intensity(width, wave, signal)
     if len(detector.gains):
-        scale *= gains.apply(width, detector.gains[k], signal)
+        gains.apply(width, detector.gains[k], signal)
     if len(detector.background):
-        model = bands.model
         background.add(width, view(detector.background, 0, band * grid.columns, 1), signal, model)
     row[MISFIT] += amplitude_factors(width, model, measured, factor)
     if len(detector.slopes):
@@ -100,4 +99,15 @@ def compare(
     if len(bands.background_sums):
         sums = view(bands.background_sums, 0, band * grid.columns, 2)
         background.add_terms(width, model, factor, sums)
-    correct(width, model, factor, scale, wave)
+
+
+@kernel
+def from_pack(bands: Bands, detector: Detector, first: int) -> Bands:
+    """The lines that begin at this pack. Without a background, the model is the signal."""
+    model = bands.model if len(detector.background) else bands.signal
+    return Bands(
+        view(bands.signal, 0, first, 1),
+        view(model, 0, first, 1),
+        view(bands.factor, 0, first, 1),
+        bands.background_sums,
+    )

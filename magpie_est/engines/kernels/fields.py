@@ -276,8 +276,8 @@ def transpose(context: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
         pointer = source.vector.as_pointer()
         old, new = (builder.bitcast(builder.extract_value(x, 0), pointer) for x in values)
-        with cgutils.for_range(builder, WORD(2)) as part:
-            places = [[builder.add(part.index, WORD(2 * i))] for i in range(lanes)]
+        with cgutils.for_range(builder, WORD(source.n_parts)) as part:
+            places = [[builder.add(part.index, WORD(source.n_parts * i))] for i in range(lanes)]
             rows = [Vector(builder, [builder.load(builder.gep(old, i))]) for i in places]
             for row, place in zip(exchanged(rows), places, strict=True):
                 builder.store(row.parts[0], builder.gep(new, place))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...arrays import HostArray
 from . import positions, variation
-from .compare import Bands, Detector, compare, intensity
+from .compare import Bands, Detector, compare, correct, from_pack, intensity
 from .cycle import Damping, Hierarchy, restrict, v_cycle, weigh
 from .fields import view, window
 from .grid import Grid, from_band, to_band
@@ -16,6 +16,7 @@ from .jit import entry
 from .probe import Sums, add_planes
 from .propagate import propagate, propagate_across
 from .recycle import recycle
+from .response import Mixing, respond
 from .shift import add_spectrum, fill_ramp, shift_probe
 from .table import GRADIENT_SQUARED
 from .transmit import add_to_window, descend, transmit, transmit_back
@@ -61,6 +62,7 @@ class Workspace(NamedTuple):
     ramps: HostArray
     propagators: HostArray
     row: HostArray
+    mixing: Mixing
 
 
 @entry
@@ -82,6 +84,7 @@ def visit_frames(
     canvas, wave, lines, propagators = sample.canvas, work.wave, work.lines, work.propagators
     n_modes, n_packs, last = len(wave), grid.n_strips * grid.rows, len(canvas) - 1
     stride, area = canvas.shape[2], canvas.shape[1] * canvas.shape[2]
+    mixes = int(len(work.mixing.terms) > 0)
     for slot in slots:
         k = frames[slot]
         corner, row = sample.corners[k], table[k]
@@ -121,15 +124,30 @@ def visit_frames(
                 propagate_across(grid, out, propagators[s, 1], lines, True)
 
         # Compare with the detector, between the second half of the way there and of the way back.
-        for band in range(grid.n_bands):
-            to_band(grid, wave, band, lines)
-            propagate(grid.across, lines, propagators[last, 1], beam.far_field, True)
-            if len(beam.phases):
-                intensity(grid.width, lines, bands.signal)
-                recycle(grid, beam.phases[k], beam.pixels, band, lines, bands.signal, work.row)
-            compare(grid, detector, k, amplitudes[slot], band, lines, bands, row)
-            propagate(grid.across, lines, propagators[last, 1], beam.far_field, False)
-            from_band(grid, lines, band, wave)
+        # A response mixes the bands, so then each of the three parts has a round of its own.
+        scale = detector.scale * (min(detector.gains[k], 1.0) if len(detector.gains) else 1.0)
+        for part in range(1 + 2 * mixes):
+            for band in range(grid.n_bands):
+                first = mixes * band * grid.columns
+                far_wave, own = view(lines, 0, first, n_modes), from_pack(bands, detector, first)
+                if part == 0:
+                    to_band(grid, wave, band, far_wave)
+                    propagate(grid.across, far_wave, propagators[last, 1], beam.far_field, True)
+                    if len(beam.phases):
+                        intensity(grid.width, far_wave, own.signal)
+                        recycle(
+                            grid, beam.phases[k], beam.pixels, band, far_wave, own.signal, work.row
+                        )
+                    intensity(grid.width, far_wave, own.signal)
+                if part == mixes:
+                    compare(grid, detector, k, amplitudes[slot], band, own, row)
+                if part == 2 * mixes:
+                    correct(grid.width, own.model, own.factor, scale, far_wave)
+                    propagate(grid.across, far_wave, propagators[last, 1], beam.far_field, False)
+                    from_band(grid, far_wave, band, wave)
+            if part < 2 * mixes:
+                plane = bands.factor if part else bands.signal
+                respond(grid, detector.response, part, plane, work.mixing)
 
         for s in range(last, -1, -1):
             # Go back.

@@ -9,11 +9,9 @@ from .table import GAIN_CURVATURE, GAIN_PULL
 
 
 @kernel
-def apply(width: int, gain: float, signal: Any) -> float:
-    """Scale the model. Returns the weight of the frame's correction."""
+def apply(width: int, gain: float, signal: Any) -> None:
     for c in range(width):
         signal[c] *= gain
-    return min(gain, 1.0)
 
 
 @kernel

@@ -32,6 +32,7 @@ MONITORS = (
     "entry_1/intensities",
 )
 DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])  # a step in row, then in column
+LEVEL = 0.02  # radians; less tilt than this stretches the image by 2 parts in 10,000
 HAS_SIGNAL = 0x1000  # the one mask flag that is no fault
 PYNX_HC_RATIO = 1.2384e-6 / 1.239841984e-6  # PyNX derives the energy with an inexact hc
 
@@ -133,10 +134,31 @@ def read(file: h5py.File, request: Request) -> Recording:
     centre = [hdf5.length(detector(f"beam_center_{axis}")) for axis in "yx"]
     if is_nexus and centre[0] and centre[1] and pitch is not None:
         recording.center = (centre[0] / pitch[0], centre[1] / pitch[1])
+    _add_surface(recording, file, directions, translation)
     if translation is None and (product := request.parameters or pairs.partner(request.path)):
         with reading(product), open_hdf5(product) as other:
             _add_product(recording, other)
     return recording
+
+
+def _add_surface(
+    recording: Recording, file: h5py.File, directions: HostArray, translation: HostArray | None
+) -> None:
+    """The sample's `orientation` has the directions of its own x and y axes."""
+    if (axes := hdf5.read(hdf5.find(file, "entry_1/sample_1/geometry_1/orientation"))) is None:
+        return
+    if axes.size != 6 or not np.any(normal := np.cross(*axes.reshape(2, 3).astype(float))):
+        recording.caveats.append("Ignored the sample's orientation, which is not two directions.")
+        return
+    tilt = np.arctan2(directions @ normal * np.copysign(1, normal[2]), abs(normal[2]))
+    if np.abs(tilt).max() > LEVEL:
+        recording.surface_tilt = tilt
+        # A stage that moves along the surface has no third coordinate.
+        if (
+            translation is not None
+            and np.ptp(translation[:, 2]) > LEVEL * np.ptp(translation, 0).max()
+        ):
+            recording.position_axes = "laboratory"
 
 
 def _add_product(recording: Recording, file: h5py.File) -> None:

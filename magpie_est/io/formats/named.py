@@ -22,6 +22,7 @@ USUAL_NAMES = {
     "bad_pixels": ("bad_pixels",),
     "dark": ("dark",),
     "flux": ("flux", "monitor"),
+    "spectrum": ("spectrum",),
     "near_field": ("near_field",),
     **{name: (name,) for name in LENGTHS},
 }
@@ -74,6 +75,7 @@ def assemble(
     if "dark" in arrays:
         recording.dark = arrays["dark"].reshape(-1, *arrays["dark"].shape[-2:]).mean(axis=0)
     recording.valid, recording.flux = arrays.get("valid"), arrays.get("flux")
+    recording.spectrum = arrays.get("spectrum")
     recording.near_field = bool(np.any(arrays.get("near_field", False)))
     if "bad_pixels" in arrays:
         recording.valid = (arrays["bad_pixels"] == 0) & (arrays.get("valid", 1) > 0)

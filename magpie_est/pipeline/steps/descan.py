@@ -34,6 +34,7 @@ def _movement(scan: Scan) -> tuple[HostArray, bool]:
 
 def _held(job: Job) -> Record:
     descan, _ = _movement(scan := job.cleaned.scan)
+    descan /= scan.frame_shape[0] / job.loaded.frame_shape[0]  # it acts on the detector's pixels
     reach = float(np.abs((scan.positions - scan.positions.mean(axis=0)) @ descan).max())
     sentence = f"Moved the beam back by up to {reach:.2g} detector pixels."
     return job.record.noting(correction("descan", sentence, reach=reach), descan=descan)

@@ -119,7 +119,7 @@ def find_detector_faults(scan: Scan) -> DetectorFaults:
 
 
 def mask_pixels(job: Job) -> Record:
-    faults, record = find_detector_faults(job.scan), job.record
+    faults, record = find_detector_faults(job.recorded), job.record
     if faults.bad.any():
         counts = {kind: int(getattr(faults, kind).sum()) for kind in ("hot", "dead", "stuck")}
         kinds = " and ".join(f"{count} {kind}" for kind, count in counts.items() if count)

@@ -36,6 +36,8 @@ def _from_result(job: Job, result: Result) -> Record:
         )
     is_thick = state.object.shape[0] == job.parameters.get("n_slices", 1) > 1
     job.given["init"] = to_host(state.object if is_thick else state.image)
+    found = state.geometry.optics if state.geometry else {}
+    record = record.set({name: x for name, x in found.items() if job.may_choose(name)})
     record = record.completed(job.loaded.positions, state.positions, state.canvas)
     return replace(record, probe=to_host(model.probe_))
 

@@ -11,14 +11,18 @@ from ..job import Job
 
 
 def measure(job: Job) -> Record:
-    noise, gain, rms = noise_of(job.cleaned.scan), job.options.detector_gain, job.options.read_noise
+    noise, gain, rms = (
+        noise_of(job.record.masked(job.loaded)),
+        job.options.detector_gain,
+        job.options.read_noise,
+    )
     noise = noise if gain is None else noise._replace(gain=float(gain))
     noise = noise if rms is None else noise._replace(floor=float(rms) ** 2)
     return replace(job.record, noise=noise)
 
 
 def undo_sharing(job: Job) -> Record:
-    scan = job.scan
+    scan = job.recorded
     sharing = estimate_sharing(centred(scan, take_sample(scan)), noise_of(scan))
     if sharing is None or scan.saturation is not None:
         return job.record

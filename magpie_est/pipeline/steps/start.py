@@ -15,11 +15,12 @@ from ...record import Record
 from ...report import Finding, correction
 from ...scan import access
 from ...scan.maps import FLIPS, IDENTITY, in_pixels, is_near, pitch_of
+from ...scan.model_grid import widened
 from .. import beams, limits
 from ..job import Job
 from ..patch import resampled
 from ..pupil import Beats
-from ..trials import Candidate, Trial
+from ..trials import Candidate, Trial, Trials
 from .models import is_electrons, tolerant
 
 log = logging.getLogger("magpie_est")
@@ -113,9 +114,10 @@ def about_guess(job: Job, origin: str, defocus: float) -> Finding:
 
 
 def choose(job: Job) -> Record:
-    scan, job.stored_probe = job.scan, job.record.probe
+    scan, probe = job.scan, job.record.probe
+    job.stored_probe = probe = None if probe is None else widened(probe, scan.frame_shape)
+    job.record = replace(job.record, probe=probe)
     if not job.has_trials:
-        probe = job.record.probe
         return replace(job.record, probe=from_mean_frame(scan) if probe is None else probe)
     trials, best = job.trials, None
     for needed, candidates in _circles(job):
@@ -143,8 +145,8 @@ def as_given(job: Job) -> Record:
     return replace(record.without("guessed_probe", "reversed_probe"), probe=job.stored_probe)
 
 
-def choose_again(job: Job, record: Record) -> Record:
-    """For a record that has been changed from `as_given`."""
+def choose_again(job: Job, record: Record, like: Trials | None = None) -> Record:
+    """For a record that has been changed from `as_given`. The trials compare with those `like`."""
     job.record = record
-    del job.trials
+    job.trials = Trials(job.largest_part, job.parameters, like=like)
     return choose(job)
