@@ -4,11 +4,18 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import HostArray
+from ..physics.projection import intensity
 from ..probes import from_mean_frame
 from ..scan import Scan, access
 from . import limits
 
 Probe = tuple[HostArray, str]  # and its origin
+
+
+def share_at_rim(probe: HostArray) -> float:
+    """Of its light, in the outer eighth of the window on each side."""
+    light = intensity(probe)
+    return float(1 - light[*(slice(n // 8, n - n // 8) for n in light.shape)].sum() / light.sum())
 
 
 def measured_radius(patch: Scan) -> float:

@@ -24,6 +24,7 @@ from ..solvers.schedule import redundancy, split
 from ..solvers.whole_object import WholeObject
 from ..state import Kind, State
 from . import limits
+from .beams import share_at_rim
 
 
 def _part_of(state: State, scan: Scan, frames: HostArray) -> State:
@@ -143,7 +144,7 @@ def image_figures(
 ) -> dict[str, float]:
     """What shows the image's error. The errors are over its contrast."""
     state = fitted.state_of(model)
-    overlap, light = _overlap(state), to_host(intensity(state.probe))
+    overlap = _overlap(state)
     level = float(np.mean(np.abs(to_host(state.image[scanned_area(state)])))) or 1.0
     scales = np.maximum(contrasts(state), limits.NEGLIGIBLE**2 * level)
     fine, coarse, forbidden = np.fmin(
@@ -152,7 +153,6 @@ def image_figures(
     broad = 0.0
     if not access.is_near_field(scan):
         broad = WholeObject(replace(state), totals, access.canvas(scan)).doubt(outcome.moments)
-    inside = light[*(slice(n // 8, n - n // 8) for n in light.shape)]
     return {
         "overlap": overlap,
         "contrast": float(scales[0]) / level,
@@ -160,5 +160,5 @@ def image_figures(
         "coarse_half_scan_error": coarse,
         "forbidden": forbidden,
         "broad_error": float(np.fmin(broad * level / scales[0], 9)),
-        "beam_at_rim": float(1 - inside.sum() / light.sum()),
+        "beam_at_rim": share_at_rim(to_host(state.probe)),
     }

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -81,6 +82,23 @@ class Comparison(NamedTuple):
         return {"gain": self.gain, "score": self.score}
 
 
+def lowest(at: Callable[[float], Trial], first: float) -> float:
+    """The size, such as a thickness, at which a trial's loss is least."""
+    loss = cache(lambda steps: at(first * limits.SIZE_STEP**steps).loss)
+    steps, way = 0, 1 if loss(1) < loss(0) else -1
+    while abs(steps) < limits.MOST_SCALE_STEPS // 2 and loss(steps + way) < loss(steps):
+        steps += way
+    return float(
+        first * limits.SIZE_STEP ** (steps + vertex(*(loss(steps + x) for x in (-1, 0, 1))))
+    )
+
+
+def vertex(before: float, middle: float, after: float) -> float:
+    """Where the parabola through three losses is lowest, in steps from the middle one."""
+    bend = before - 2 * middle + after
+    return float(np.clip(0.5 * (before - after) / bend, -1, 1)) if 0 < bend < math.inf else 0.0
+
+
 class Trials:
     """`parameters` are the estimator's, and `middle` is the position that the patch lies around.
 
@@ -92,7 +110,9 @@ class Trials:
         scan: Scan,
         parameters: Mapping[str, Any],
         middle: HostArray | None = None,
+        *,
         like: "Trials | None" = None,
+        crop: bool = True,
     ) -> None:
         self.parameters = {**parameters, **TRIAL}
         self.n_threads = count_threads(parameters["n_jobs"])
@@ -102,7 +122,7 @@ class Trials:
         self.noise_share = noise / (featureless or 1)
         self.is_noisy = self.noise_share > limits.NOISY
         if like is None:
-            self.shape: Shape = signal_shape(scan)
+            self.shape: Shape = signal_shape(scan) if crop else scan.frame_shape
             count = np.clip(limits.PATCH_PIXELS // math.prod(self.shape), *limits.PATCH_FRAMES)
             count = max(count, limits.PATCH_FRAMES[1] * self.is_noisy)
             count //= 3 if access.is_near_field(scan) else 1  # there, all frames overlap

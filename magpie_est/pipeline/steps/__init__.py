@@ -6,8 +6,8 @@ from ..job import Step
 # fmt: off
 from . import (
     aberrations, descan, detector, elsewhere, flux, frames, given, grid, handover, join, lag,
-    models, noise, positions, restart, richer, rim, scale, scatter, start, stored_probe, twin,
-    verdict,
+    models, noise, positions, restart, richer, rim, scale, scatter, spectrum, spread, start,
+    stored_probe, surface, tilt, twin, verdict, window,
 )
 # fmt: on
 
@@ -21,11 +21,15 @@ LOOKING = [
     Step("rim", rim.mask, skipped_by="detector"),
     Step("frames", frames.leave_out_unlike, skipped_by="frames", on_every_rank=True),
     Step("descan", descan.hold_beam),
+    Step("spectrum", spectrum.find_axis),
     Step("stored_probe", stored_probe.mend, skipped_by="probe"),
 ]
 # What short fits on a patch show.
 CALIBRATING = [
     Step("start", start.choose),
+    Step("surface", surface.choose, skipped_by="geometry", needs_trial=True),
+    Step("window", window.choose, needs_trial=True),
+    Step("spread", spread.choose, skipped_by="detector", needs_trial=True),
     Step("lag", lag.choose, skipped_by="geometry", needs_trial=True),
     Step("beam_moves", descan.look, needs_trial=True),
     Step("scale", scale.choose, skipped_by="geometry", needs_trial=True),
@@ -49,6 +53,7 @@ FITTING = [
     Step("twin_again", twin.check, skipped_by="geometry", on_every_rank=True),
     Step("richer", richer.look, on_every_rank=True),
     Step("richer_again", richer.look, on_every_rank=True),
+    Step("tilt", tilt.choose, skipped_by="geometry", on_every_rank=True),
     Step("grid", grid.move_to_probe, skipped_by="grid", on_every_rank=True),
     Step("aberrations", aberrations.measure),
 ]

@@ -17,7 +17,7 @@ from ...scan import access
 from .. import limits
 from ..job import Job
 from ..patch import resampled
-from ..trials import FREE, Margin, Trial
+from ..trials import FREE, Margin, Trial, vertex
 
 # It is one unknown, and a wrong one does much to the image while it does little to the loss.
 SCALE = Margin(2 / 3 * limits.WORTH, 0)
@@ -46,10 +46,9 @@ def choose(job: Job) -> Record:
     steps = 0
     while steps < limits.MOST_SCALE_STEPS and at(steps + 1).loss < at(steps).loss:
         steps += 1
-    before, least, after = (at(steps + x).loss for x in (-1, 0, 1)) if steps else (0, 0, 0)
-    if not 0 < (bend := before - 2 * least + after) < np.inf:
+    if not steps:
         return job.record
-    lowest = steps + float(np.clip(0.5 * (before - after) / bend, -1, 1))
+    lowest = steps + vertex(*(at(steps + x).loss for x in (-1, 0, 1)))
     given, scaled = at(0), at(lowest)
     # A scale that only converges sooner loses its lead in a longer fit, and a true one keeps it.
     for stretches in (2, 4):
