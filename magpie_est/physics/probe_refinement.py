@@ -13,6 +13,7 @@ STEP_PER_FRAME = 0.1
 MAX_STEP = 0.7  # a full step would leave the noise of the last group in the probe
 DAMPING = 0.2
 NEW_MODE_POWER = 0.02
+BEAM_HOLDS = 0.85  # of the light, within its radius
 
 
 class ProbeSums(NamedTuple):
@@ -86,6 +87,12 @@ def centroid(probe: Array) -> Array:
     xp = namespace(probe)
     light = intensity(probe)
     return xp.stack([xp.sum(light * axis) for axis in _coordinates(probe)]) / xp.sum(light)
+
+
+def radius_of(probe: HostArray) -> float:
+    light = intensity(probe)
+    radii = np.hypot(*(np.indices(light.shape) - centroid(probe)[:, None, None]))
+    return float(np.quantile(radii, BEAM_HOLDS, weights=light, method="inverted_cdf"))
 
 
 def aperture(probe: HostArray) -> float:

@@ -93,10 +93,12 @@ def lowest(at: Callable[[float], Trial], first: float) -> float:
     )
 
 
-def vertex(before: float, middle: float, after: float) -> float:
+def vertex(before: float, middle: float, after: float, reach: float = 1) -> float:
     """Where the parabola through three losses is lowest, in steps from the middle one."""
     bend = before - 2 * middle + after
-    return float(np.clip(0.5 * (before - after) / bend, -1, 1)) if 0 < bend < math.inf else 0.0
+    return (
+        float(np.clip(0.5 * (before - after) / bend, -reach, reach)) if 0 < bend < math.inf else 0.0
+    )
 
 
 class Trials:

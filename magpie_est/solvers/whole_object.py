@@ -8,28 +8,18 @@ import numpy as np
 
 from ..arrays import HostArray, move, to_host
 from ..physics.moments import smooth_errors
-from ..physics.probe_refinement import centroid
-from ..physics.projection import intensity
+from ..physics.probe_refinement import centroid, radius_of
 from ..scan.canvas import Canvas, typical_step
 from ..state import State
 from .dpc import fanning
 from .schedule import redundancy
 from .splines import Splines
 
-BEAM_HOLDS = 0.85  # of the light, within the radius that the knots are apart
 LEAST_STEPS = 1.5  # of the scan, from one knot to the next
 LEAST_PIXELS = 4.0
 BLUR = 0.7  # knots; the sweeps are better at anything finer
 SHRINKS = 0.8  # of the least correction so far
 SETBACKS = 3  # corrections that did not, after which the level's work is done
-
-
-def _beam(state: State) -> list[float]:
-    """The beam's centre in its window, and its radius."""
-    light, centre = to_host(intensity(state.probe)), to_host(centroid(state.probe))
-    radii = np.hypot(*(np.indices(light.shape) - centre[:, None, None]))
-    radius = np.quantile(radii, BEAM_HOLDS, weights=light, method="inverted_cdf")
-    return [*centre.tolist(), float(radius)]
 
 
 def _setbacks(state: State) -> int:
@@ -45,7 +35,10 @@ def is_done(state: State) -> bool:
 class WholeObject:
     def __init__(self, state: State, totals: HostArray, whole: Canvas) -> None:
         # The state keeps the beam as it first was, so that a resumed fit has the same knots.
-        *centre, radius = state.coarsest_beam = state.coarsest_beam or _beam(state)
+        if not state.coarsest_beam:
+            probe = to_host(state.probe)
+            state.coarsest_beam = [*centroid(probe).tolist(), radius_of(probe)]
+        *centre, radius = state.coarsest_beam
         positions = state.given_positions
         self._weights = np.minimum(totals / np.median(totals[totals > 0]), 1)
         spacing = max(radius, LEAST_STEPS * typical_step(positions), LEAST_PIXELS)

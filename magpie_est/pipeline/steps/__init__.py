@@ -6,8 +6,8 @@ from ..job import Step
 # fmt: off
 from . import (
     aberrations, descan, detector, elsewhere, flux, frames, given, grid, handover, join, lag,
-    models, noise, positions, restart, richer, rim, scale, scatter, spectrum, spread, start,
-    stored_probe, surface, tilt, twin, verdict, window,
+    models, noise, positions, restart, richer, rim, scale, scatter, shake, spectrum, spread,
+    start, stored_probe, surface, tilt, twin, verdict, window,
 )
 # fmt: on
 
@@ -39,6 +39,7 @@ CALIBRATING = [
     Step("background", models.background, needs_trial=True),
     Step("loss", models.loss, needs_trial=True),
     Step("constraint", models.constraint, needs_trial=True),
+    Step("shake", shake.choose, needs_trial=True),
     Step("first_object", models.first_object, needs_trial=True),
     Step("twin", twin.choose, skipped_by="geometry", needs_trial=True),
     Step("join", join.align, skipped_by="geometry", needs_trial=True),
@@ -52,8 +53,9 @@ FITTING = [
     Step("unexplained", frames.leave_out_unexplained, skipped_by="frames", on_every_rank=True),
     Step("twin_again", twin.check, skipped_by="geometry", on_every_rank=True),
     Step("richer", richer.look, on_every_rank=True),
-    Step("richer_again", richer.look, on_every_rank=True),
     Step("tilt", tilt.choose, skipped_by="geometry", on_every_rank=True),
+    Step("richer_again", richer.look, on_every_rank=True),
+    Step("tilt_again", tilt.choose, skipped_by="geometry", on_every_rank=True),
     Step("grid", grid.move_to_probe, skipped_by="grid", on_every_rank=True),
     Step("aberrations", aberrations.measure),
 ]

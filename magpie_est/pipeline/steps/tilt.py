@@ -64,7 +64,8 @@ def _found(job: Job) -> Finding | None:
 
 
 def choose(job: Job) -> Record:
-    if job.state.object.shape[0] < 2 or not (job.has_trials and job.may_choose("crystal_tilt")):
+    is_open = job.may_choose("crystal_tilt") and "crystal_tilt" not in job.record.optics
+    if job.state.object.shape[0] < 2 or not (is_open and job.has_trials):
         return job.record
     if (finding := job.once(lambda: _found(job))) is None:
         return job.record
