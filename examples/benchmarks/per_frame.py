@@ -1,5 +1,6 @@
 """The cost of one frame's update."""
 
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 
@@ -61,6 +62,16 @@ def options() -> list[str]:
     )
     valid = np.arange(128) % 16 > np.zeros((128, 1))
     between, blind = scan.with_positions(scan.positions + 0.3), {"refine_probe": True, "alpha": 1}
+    lines = np.c_[[1.2e-10, 1.4e-10, 1.6e-10], np.ones(3)]
+
+    def with_optics(**optics: object) -> Scan:
+        return Scan(
+            scan.frames,
+            scan.positions,
+            probe=scan.probe,
+            geometry=replace(thick.geometry, **optics),
+        )
+
     cases = {
         "none": (scan, {}),
         "mask": (Scan(scan.frames, scan.positions, probe=scan.probe, valid=valid), {}),
@@ -73,6 +84,14 @@ def options() -> list[str]:
             blind | {"refine_gains": True, "refine_background": True},
         ),
         "4 slices": (thick, {"n_slices": 4, "slice_spacing": 1e-5, "alpha": 1}),
+        "4 slices of a tilted crystal": (
+            with_optics(crystal_tilt=(1e-4, 0)),
+            {"n_slices": 4, "slice_spacing": 1e-5, "alpha": 1},
+        ),
+        "a point spread of 1.3 pixels": (with_optics(point_spread=1.3), {}),
+        "3 wavelengths": (with_optics(spectrum=lines), {}),
+        "a window twice as wide": (with_optics(oversampling=2), {}),
+        "a tilted surface": (with_optics(surface_tilt=1.0), {}),
         "sub-pixel, 3 refined modes, refined positions": (
             between,
             blind | {"n_probe_modes": 3, "refine_positions": True},

@@ -150,3 +150,18 @@ assert work.sum(part)[-1, -1, -1] == 5
 """
     done = mpi(2, "-c", script)
     assert done.returncode == 0, done.stderr
+
+
+def test_ranks_share_a_response_and_the_coarsest_level(saved):
+    script = f"""
+from mpi4py import MPI
+from magpie_est import MAGPIE, load_scan
+from magpie_est.metrics import complex_error, lit_area
+scan = load_scan({str(saved[0])!r}, point_spread=0.5, oversampling=2, lazy=True)
+settings = dict(alpha=1, max_iter=12, tol=0, random_state=0, whole_object=True)
+shared, alone = MAGPIE(**settings).fit(scan, comm=MPI.COMM_WORLD), MAGPIE(**settings).fit(scan)
+assert shared.probe_.shape == (48, 48) and abs(shared.score(scan) / alone.score(scan) - 1) < 0.1
+assert complex_error(shared.reconstruction_, alone.reconstruction_, lit_area(alone, 0.5)) < 0.05
+"""
+    done = mpi(2, "-c", script)
+    assert done.returncode == 0, done.stderr

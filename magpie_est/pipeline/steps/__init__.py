@@ -29,7 +29,7 @@ CALIBRATING = [
     Step("start", start.choose),
     Step("surface", surface.choose, skipped_by="geometry", needs_trial=True),
     Step("window", window.choose, needs_trial=True),
-    Step("spread", spread.choose, skipped_by="detector", needs_trial=True),
+    Step("spread", spread.choose, needs_trial=True),
     Step("lag", lag.choose, skipped_by="geometry", needs_trial=True),
     Step("beam_moves", descan.look, needs_trial=True),
     Step("scale", scale.choose, skipped_by="geometry", needs_trial=True),

@@ -49,8 +49,10 @@ def choose(job: Job) -> Record:
         held = {"refine_probe": False, "refine_background": False}
         return trials.varied(Trial(best.candidate, shaken), held)
 
-    still, some = trials.each(at, (0, 1))
-    if not (verdict := trials.compare(still, some, SHAKE)).wins:
+    # A halo or a background that outshines the sample's scattering leaves nothing to go by.
+    if trials.excess(still := at(0)) > limits.APART * trials.excess(best):
+        return job.record
+    if not (verdict := trials.compare(still, some := at(1), SHAKE)).wins:
         return job.record
     variance = max(1 + vertex(still.loss, some.loss, at(2).loss, reach=3), 0.5)
     found, rms = at(variance), unit * variance**0.5 * float(trials.growth.mean())
