@@ -12,7 +12,9 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from .parser import as_flags, parse
+from .parser import as_flags, build_parser, parse
+
+__all__ = ["build_parser", "main"]
 
 log = logging.getLogger("magpie_est")
 

@@ -34,6 +34,10 @@ def _geometry(geometry: Geometry | None) -> Iterator[Line]:
     for name in ("wavelength", "distance", "detector_pixel", "pixel_size", "focus_distance"):
         if value := getattr(geometry, name, None):
             yield name.replace("_", " "), f"{_size(value)} m"
+    for name, value in geometry.optics.items() if geometry else ():
+        is_table = np.ndim(value) > 1
+        text = _size(np.shape(value)) + " values" if is_table else _size(value).replace(" x", ",")
+        yield name.replace("_", " "), text
 
 
 def _findings(scan: Scan) -> list[str]:

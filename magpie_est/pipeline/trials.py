@@ -189,6 +189,12 @@ class Trials:
         matters = gain > max(margin.of_excess * excess, margin.of_signal * self.signal(simpler))
         return Comparison(matters and score > limits.SIGNIFICANT, gain / excess, score)
 
+    def fitted_loss(self, trial: Trial) -> float:
+        """That of the pixels which are not held out."""
+        assert trial.state is not None
+        losses = self.noise.deviance(self.sample[1], self._predicted(trial.state))
+        return float(losses[self.seen.valid].sum())
+
     def can_be_beaten(self, trial: Trial) -> bool:
         return self.unexplained(trial) > RICHER.of_signal
 
@@ -271,9 +277,11 @@ class Trials:
         after = fitted.advanced(self._model(candidate), state, self.seen, alphas)
         if after is None:
             return Trial(candidate)
-        model = access.to_stored_layout(self.patch, model_frames(after, DEFAULT_MEMORY_BUDGET))
-        losses, least = self._losses(model)
+        losses, least = self._losses(self._predicted(after))
         return Trial(candidate, after, losses, least) if np.isfinite(least) else Trial(candidate)
+
+    def _predicted(self, state: State) -> HostArray:
+        return access.to_stored_layout(self.patch, model_frames(state, DEFAULT_MEMORY_BUDGET))
 
     def _losses(self, model: HostArray) -> tuple[HostArray, float]:
         """Those of the held-out blocks, and what noise alone would give them in all."""

@@ -99,7 +99,7 @@ def test_a_reflection_is_imaged_in_the_surfaces_own_lengths(tmp_path, axes, side
 
 
 def crystal(lean=0.0, layers=12, gap=4.0):
-    """Columns that move by `lean` pixels from layer to layer, which are `gap` square pixels apart."""
+    """Columns that move by `lean` pixels between layers that are `gap` square pixels apart."""
     e, pixels = Experiment(), np.indices((112, 112))
     e.true = e.given = np.indices((14, 14)).reshape(2, -1).T * 3.0 + 12
 

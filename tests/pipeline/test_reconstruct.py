@@ -13,7 +13,7 @@ from magpie_est.pipeline.evidence import contrasts
 from magpie_est.scan.lazy import LazyFrames
 from magpie_est.scan.maps import rotation
 from magpie_est.solvers.raster_grid import without_grid
-from tests.faults import Experiment, beam
+from tests.faults import GEOMETRY, Experiment, beam
 from tests.helpers import rebuilt
 
 
@@ -99,7 +99,7 @@ UNREPAIRED = {
 def test_a_fault_that_is_not_repaired_does_not_pass(advice):
     UNREPAIRED[advice](e := Experiment())
     with pytest.warns(ImageWarning):
-        report = reconstruct(e.scan()).report_
+        report = reconstruct(e.scan(geometry=None if advice == "n_slices" else GEOMETRY)).report_
     assert report.verdict in ("doubtful", "failed") and advice in " ".join(report.advice), report
 
 
@@ -161,7 +161,8 @@ def test_descan_takes_out_a_beam_that_follows_the_scan():
     e.expose(np.fft.fftshift(frames, axes=(1, 2)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        left, moved = (e.error(reconstruct(e.scan(), descan=flag)) for flag in (False, True))
+        ways = {"skip": "geometry"}, {"descan": True}
+        left, moved = (e.error(reconstruct(e.scan(), **way)) for way in ways)
     assert moved < 0.5 * left
 
 

@@ -64,8 +64,7 @@ def _chosen(job: Job, unexplained: float) -> Record:
     may_add = job.parameters["refine_probe"] and "probe" not in job.record.skip
     if best and found[best].wins and may_add and job.may_choose(best):
         figures = {"unexplained": unexplained, **found[best].figures}
-        is_gross = best == "n_probe_modes" and unexplained > limits.FEW
-        if is_gross and (blur := spread.measured(job, start.candidate)):
+        if best == "n_probe_modes" and (blur := spread.measured(job, start.candidate)):
             return job.refit({"point_spread": blur.figures["width"]}, blur)
         if best == "n_probe_modes":
             sentence = f"Fitted {limits.MODES} probe modes: one explained too little."

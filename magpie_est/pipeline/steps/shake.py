@@ -21,7 +21,7 @@ from ..trials import Margin, Trial, vertex
 from . import models
 from .start import may_guess_probe
 
-SHAKE = Margin(0, limits.DEAR)  # it is one unknown, but its modes take twice the time
+SHAKE = Margin(0, limits.NEGLIGIBLE)  # it is one unknown, and the image's contrast hangs on it
 
 
 def _shaken(probe: HostArray, rms: float) -> HostArray:
@@ -53,6 +53,9 @@ def choose(job: Job) -> Record:
     if trials.excess(still := at(0)) > limits.APART * trials.excess(best):
         return job.record
     if not (verdict := trials.compare(still, some := at(1), SHAKE)).wins:
+        return job.record
+    # Any blur calms a noisy trial's predictions. Only a true one also suits the fitted pixels.
+    if trials.fitted_loss(some) > trials.fitted_loss(still):
         return job.record
     variance = max(1 + vertex(still.loss, some.loss, at(2).loss, reach=3), 0.5)
     found, rms = at(variance), unit * variance**0.5 * float(trials.growth.mean())
