@@ -66,9 +66,9 @@ def _circles(job: Job) -> Iterator[Circle]:
     if far and (may_guess or moves):
         beats = Beats(scan)
         pupil = given = beats.fit(turns=moves)
-        # A microscope's turn is arbitrary, so its positions as given have no claim to a tie.
+        # A microscope's turn is arbitrary, so one that the direct fit can see needs no duel.
         is_open = is_electrons(scan) and may_guess and (stored is None or job.options.convergence)
-        if is_turned := not is_near(pupil.linear, IDENTITY, 1e-9 if is_open else 2 * limits.SNAP):
+        if is_turned := not is_near(pupil.linear, IDENTITY, 2 * limits.SNAP):  # the fit's error
             given = pupil if is_open and pupil.is_clear else beats.fit(turns=False)
         is_lens = pupil.is_clear and (is_open or not given.is_clear)
         others = [] if is_lens else beams.plain_beams(patch)
