@@ -1,10 +1,14 @@
-"""Every check of the project. Each session installs what it needs; `nox` runs the first three."""
+"""Every check of the project. Each session installs what it needs; `nox` runs the first four."""
 
+import os
 import re
+import shutil
+import sys
+from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests"]
+nox.options.sessions = ["lint", "types", "tests", "cuda"]
 PROJECT = nox.project.load_toml("pyproject.toml")
 PYTEST = ("pytest", "-n", "auto", "--dist", "worksteal")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -37,6 +41,17 @@ def tests(session: nox.Session) -> None:
 
 
 @nox.session
+def cuda(session: nox.Session) -> None:
+    """Compile the CUDA source, and run it on the CPU behind a stand-in for CuPy. Needs no GPU."""
+    if sys.platform != "linux" or not shutil.which(os.environ.get("CXX", "c++")):
+        session.skip("it needs Linux and a C++ compiler")
+    session.install("-e", ".", *groups("test", "cuda"))
+    variables = ONE_THREAD | {"PYTHONPATH": str(Path("tests/cuda/stand_in").resolve())}
+    chosen = "-k", "cuda or cupy", *(session.posargs or ("-m", "not slow"))
+    session.run(*PYTEST, *chosen, env=variables)
+
+
+@nox.session
 def slow(session: nox.Session) -> None:
     """Run the long reconstructions of the public data, and print their figures."""
     session.install("-e", ".", *groups("test", "optional"))
@@ -53,7 +68,10 @@ def docs(session: nox.Session) -> None:
 @nox.session(python="3.11")
 def oldest(session: nox.Session) -> None:
     """Run the tests on the oldest dependencies that pyproject.toml admits, without the extras."""
-    pins = [re.sub(">=", "==", requirement) for requirement in PROJECT["project"]["dependencies"]]
+    pins = [
+        re.sub(">=([^,;]*)[^;]*", r"==\1", requirement)
+        for requirement in PROJECT["project"]["dependencies"]
+    ]
     session.install("-e", ".", *pins, *groups("test"))
     # Beside array-api-compat, scikit-learn 1.6's estimator checks cannot be imported without this.
     variables = ONE_THREAD | {"SCIPY_ARRAY_API": "1"}

@@ -1,6 +1,9 @@
 """Small array-API helpers that every layer shares."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar, cast
 
 import array_api_compat as compat
 import numpy as np
@@ -9,6 +12,7 @@ from array_api_compat import device
 Array: TypeAlias = Any  # of any array-API namespace
 HostArray: TypeAlias = np.ndarray[Any, Any]
 Shape: TypeAlias = tuple[int, int]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 _NAMESPACES: dict[type, Any] = {}
@@ -28,6 +32,40 @@ def is_foreign(x: Any) -> bool:
         and not isinstance(x, np.ndarray | np.generic)
         and not compat.is_dask_array(x)
     )
+
+
+def running_on(*things: Any) -> AbstractContextManager[Any]:
+    """A context for computing with these arrays, scans or fitted estimators.
+
+    CuPy computes on its current GPU, wherever the arrays are. JAX multiplies matrices with only
+    ten bits on recent cards, unless it is told otherwise.
+    """
+    for thing in things:
+        held: list[Any] = [getattr(thing, name, None) for name in ("probe", "frames", "probe_")]
+        for x in (thing, *held):
+            if compat.is_cupy_array(x):
+                return type(x.device)(x.device.id)  # a new one, which no other thread has entered
+            if compat.is_jax_array(x):
+                import jax
+
+                return jax.default_matmul_precision("highest")
+    return nullcontext()
+
+
+def on_their_device(function: Function) -> Function:
+    """`function`, `running_on` its arguments."""
+
+    @wraps(function)
+    def entered(*arguments: Any, **named: Any) -> Any:
+        with running_on(*arguments[::-1], *named.values()):  # `self` may be from an earlier fit
+            return function(*arguments, **named)
+
+    return cast(Function, entered)
+
+
+def at_most(x: Array, bound: float) -> Array:
+    """Unlike the standard's `clip`, whose wrapper for CuPy waits for the device."""
+    return namespace(x).minimum(x, zeros((), x) + bound)
 
 
 def to_host(x: Any) -> HostArray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import fft2, ifft2, next_fast_len
 from scipy.optimize import minimize
 
-from .arrays import Array, HostArray, move, namespace, real_dtype, to_host
+from .arrays import Array, HostArray, move, namespace, on_their_device, real_dtype, to_host
 from .estimators import fitted
 from .physics.projection import intensity
 from .physics.windows import coverage
@@ -33,6 +33,7 @@ def _check_same_shape(image: Array, other: Array, name: str) -> None:
         )
 
 
+@on_their_device
 def magnitude_error(reconstruction: Array, truth: Array) -> float:
     """The paper's error: the 2-norm of the difference in magnitude, over the whole object."""
     xp = namespace(reconstruction)
@@ -47,6 +48,7 @@ def residual(model: Any, data: Any) -> float:
     return fitted.measure(model, data).residual
 
 
+@on_their_device
 def lit_area(model: Any, threshold: float = 0.05) -> HostArray:
     """Where a fitted estimator's object has over `threshold` of the light of a well-lit pixel.
 
@@ -92,6 +94,7 @@ def _weights(mask: Any, image: HostArray) -> HostArray:
     return weights
 
 
+@on_their_device
 def remove_phase_ramp(image: Array, mask: Array | None = None) -> Array:
     """`image` without the linear phase, and the constant one, that dominate it within `mask`.
 
@@ -103,6 +106,7 @@ def remove_phase_ramp(image: Array, mask: Array | None = None) -> Array:
     return move(values * flat * np.exp(-1j * np.angle(np.sum(field * flat))), image, image.dtype)
 
 
+@on_their_device
 def align(image: Array, truth: Array, mask: Array | None = None) -> Array:
     """`image` with the global phase, scale and phase ramp that bring it nearest to `truth`."""
     values, target = to_host(image).astype(complex), to_host(truth)
@@ -113,6 +117,7 @@ def align(image: Array, truth: Array, mask: Array | None = None) -> Array:
     return move(values * np.vdot(weights * values, target) / (power or 1), image, image.dtype)
 
 
+@on_their_device
 def complex_error(reconstruction: Array, truth: Array, mask: Array | None = None) -> float:
     """The relative 2-norm error within `mask`, after `align`.
 

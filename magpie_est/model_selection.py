@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.model_selection import GridSearchCV, KFold
 
 from .arrays import Array
-from .estimators.inputs import as_scan
+from .estimators.inputs import as_scan, taking_x
 from .metrics import complex_error, lit_area, magnitude_error
 
 __all__ = ["ScanSearchCV", "make_truth_scorer"]
@@ -65,14 +65,23 @@ class ScanSearchCV(GridSearchCV):
         )
         self.random_state = random_state
 
-    def fit(self, data: Any, probe: Any = None, *, positions: Any = None) -> Self:
-        """Run the search. The arguments are those of the estimator's `fit`."""
+    @taking_x
+    def fit(
+        self,
+        data: Any,
+        probe: Any = None,
+        *,
+        positions: Any = None,
+        groups: Any = None,
+        y: Any = None,
+    ) -> Self:
+        """Run the search. `groups` go to `cv`; the rest is as in the estimator's `fit`."""
         scan = as_scan(data, probe, positions, self.estimator.overlap_ratio)
         given = self.cv
         if given is None or isinstance(given, Integral):
             self.cv = KFold(given or 5, shuffle=True, random_state=self.random_state)
         try:
-            super().fit(scan)
+            super().fit(scan, groups=groups)
         finally:
             self.cv = given
         for name, scores in self.cv_results_.items():

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.ndimage import binary_fill_holes
 
-from .arrays import HostArray, to_host
+from .arrays import HostArray, on_their_device, to_host
 from .estimators.fitted import state_of
 from .metrics import lit_area, remove_phase_ramp
 
@@ -210,6 +210,7 @@ def _report_lines(model: Any) -> list[str]:
     ]
 
 
+@on_their_device
 def plot_summary(model: Any, *, title: str = "", remove_ramp: bool = False) -> Figure:
     """The object, the probe, the convergence and any verdict in one figure, without a display."""
     state, lines = state_of(model), _report_lines(model)

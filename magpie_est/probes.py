@@ -7,7 +7,7 @@ import numpy as np
 from scipy import constants, fft
 from scipy.ndimage import distance_transform_edt
 
-from .arrays import HostArray, Shape
+from .arrays import HostArray, Shape, on_their_device
 from .physics.projection import intensity
 from .physics.propagation import back_propagate, fresnel_transfer, propagate, transfer_function
 from .scan import Scan, access
@@ -136,6 +136,7 @@ def electron_probe(
     return _from_pupil(shape, pixel_size, wavelength, (0, convergence), defocus)
 
 
+@on_their_device
 def from_mean_frame(scan: Scan, *, spread: float = 0.0) -> HostArray:
     """The probe whose frame, with no object, is the scan's mean frame.
 

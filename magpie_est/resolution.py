@@ -3,13 +3,14 @@
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from .arrays import to_host
+from .arrays import on_their_device, to_host
 from .metrics import RingCorrelation, fourier_ring_correlation
 from .scan import Scan
 
 __all__ = ["estimate_resolution"]
 
 
+@on_their_device
 def estimate_resolution(model: BaseEstimator, scan: Scan) -> RingCorrelation:
     """Fit each half of a scan apart, and correlate the two images where the scan passed.
 

@@ -35,7 +35,10 @@ def xp(request):
         return Backend(library.numpy, library.devices()[0])
     if not library.is_available():
         pytest.skip("there is no GPU")
-    return Backend(library, None)
+    # The small functions of the mathematics, like CuPy's own, work on the current GPU only.
+    is_small = request.path.parent.name in ("physics", "multigrid")
+    last = library.cuda.runtime.getDeviceCount() - 1
+    return Backend(library, library.cuda.Device(0 if is_small else last))
 
 
 @pytest.fixture(scope="session")

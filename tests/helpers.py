@@ -22,8 +22,12 @@ class Backend(NamedTuple):
     device: Any
 
     def array(self, x):
-        where = {} if self.device is None else {"device": self.device}
-        return None if x is None else self.library.asarray(np.array(x), **where)
+        xp = (
+            array_namespace(self.library.zeros(1))
+            if self.library.__name__ == "cupy"
+            else self.library
+        )
+        return None if x is None else xp.asarray(np.array(x), device=self.device)
 
     def scan(self, scan):
         arrays = {name: self.array(getattr(scan, name)) for name in ("probe", "valid")}

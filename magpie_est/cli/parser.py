@@ -310,4 +310,5 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")
     demo.add_argument("--overwrite", **FLAG, help="replace a file that is not an earlier figure")
     demo.add_argument("--max-iter", type=int, default=300, metavar="N", help="(default: 300)")
+    command("doctor", "", "Print this machine's versions, and check and time each of its engines.")
     return parser

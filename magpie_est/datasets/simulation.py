@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import HostArray, to_host
+from ..arrays import HostArray, on_their_device, to_host
 from ..engines.portable import model_frames
 from ..probes import zone_plate
 from ..scan import Geometry, Scan
@@ -39,6 +39,7 @@ def poisson_noise(frames: HostArray, eta: float, *, random_state: Any = None) ->
     return noisy
 
 
+@on_their_device
 def simulate(
     truth: Any,
     probe: Any,

@@ -1,8 +1,10 @@
-"""How a pass over the frames is executed: portable or compiled, streamed, threaded or on MPI."""
+"""How a pass over the frames is run: portable, compiled or CUDA; streamed, threaded or on MPI."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from array_api_compat import is_cupy_array
 
 from ..arrays import is_foreign
 from ..scan import Scan
@@ -63,6 +65,13 @@ def make_engine(
     if name == "compiled" and needs_portable:
         lacks = "takes NumPy arrays only" if foreign else "has no batch_size"
         raise ValueError(f"engine='compiled' {lacks}. Use engine='array' or 'auto'.")
+    if name == "auto" and is_cupy_array(state.probe) and min(state.probe.shape[1:]) > 1:
+        from .cuda.check import kernels_for
+
+        if (kernels := kernels_for(state.probe)) is not None:
+            from .cuda.engine import CudaEngine
+
+            return CudaEngine(work, state, memory_budget, batch_size, kernels)
     if name == "array" or needs_portable:
         from .portable import PortableEngine
 

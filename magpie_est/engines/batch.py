@@ -102,13 +102,15 @@ def go_forward(canvas: Array, optics: Optics, frames: Frames) -> Forward:
     return Forward(wave, ramps, slices)
 
 
-def visit_batch(
-    options: Options, canvases: Canvases, optics: Optics, frames: Frames, update: Update | None
-) -> tuple[Canvases, Findings]:
-    xp = namespace(canvases.object)
-    wave, ramps, slices = go_forward(canvases.object, optics, frames)
+class Compared(NamedTuple):
+    wave: Array  # the correction, at the detector
+    misfit: Array
+    columns: list[Array]  # of the gain, then of the moments
+    phases: Array | None
+    background: Array | None
 
-    # Compare with the detector.
+
+def compare(options: Options, optics: Optics, frames: Frames, wave: Array) -> Compared:
     detector = Detector(
         frames.gains, optics.background, options.poisson, optics.slopes, optics.response
     )
@@ -116,10 +118,19 @@ def visit_batch(
         wave, frames.amplitudes, frames.phases, detector
     )
     nothing = zeros(misfit.shape, misfit)
-    gain_columns = [nothing] * 2 if frames.gains is None else gain_terms(signal, model, factor)
+    gains = [nothing] * 2 if frames.gains is None else gain_terms(signal, model, factor)
     background = background_terms(model, factor) if options.refine_background else None
-    del signal, model, factor
+    return Compared(wave, misfit, [*gains, *(moments or [nothing] * 6)], phases, background)
 
+
+def visit_batch(
+    options: Options, canvases: Canvases, optics: Optics, frames: Frames, update: Update | None
+) -> tuple[Canvases, Findings]:
+    xp = namespace(canvases.object)
+    wave, ramps, slices = go_forward(canvases.object, optics, frames)
+    wave, misfit, detector_columns, phases, background = compare(options, optics, frames, wave)
+
+    nothing = zeros(misfit.shape, misfit)
     gradient, position_columns, passed = nothing, [nothing] * 4, 1.0
     while slices:
         # Go back.
@@ -153,8 +164,7 @@ def visit_batch(
             basis = optics.basis if ramps is None else fft2(optics.basis) / size
             pull, weight_columns = variation.share_out(pull, basis, frames.weights)
         sums = ProbeSums(pull if ramps is None else ifft2(pull), xp.sum(passed, axis=0))
-    columns = [misfit, gradient, *position_columns, *gain_columns, *(moments or [nothing] * 6)]
-    columns += weight_columns
+    columns = [misfit, gradient, *position_columns, *detector_columns, *weight_columns]
     return canvases, Findings(xp.stack(columns, axis=1), phases, sums, background)
 
 

@@ -1,7 +1,7 @@
-"""What the array API leaves to each library: the current device, its memory, and compiling."""
+"""What the array API leaves to each library: a device, its memory, and compiling."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -9,15 +9,10 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..arrays import Array, HostArray
+from ..arrays import Array, HostArray, running_on
 
 SHARE_OF_MEMORY = 0.25  # of the total, since what is free changes from one fit to the next
 LIBRARIES = {"cuda": "cupy", "torch": "torch", "jax": "jax"}
-
-
-def running_on(x: Array) -> AbstractContextManager[Any]:
-    """CuPy computes on its current GPU, wherever the arrays are."""
-    return x.device if compat.is_cupy_array(x) else nullcontext()
 
 
 def memory_for_batches(x: Array) -> int:
@@ -34,6 +29,32 @@ def memory_for_batches(x: Array) -> int:
     return int(SHARE_OF_MEMORY * total)
 
 
+def affordable(n_bytes: int, like: Array) -> int:
+    """As many, or else at most half of what CuPy's card has left, whoever else is using it."""
+    if not compat.is_cupy_array(like):
+        return n_bytes
+    import cupy
+
+    with running_on(like):
+        while n_bytes:
+            try:
+                cupy.empty(2 * n_bytes, np.uint8)  # its pool keeps the block for what follows
+                break
+            except MemoryError:
+                n_bytes //= 2
+    return n_bytes
+
+
+def staging(shape: tuple[int, ...], dtype: Any, like: Array) -> HostArray:
+    """Empty host memory for what goes to the device of `like`. A GPU reads pinned memory alone."""
+    if compat.is_cupy_array(like):
+        import cupyx
+
+        with running_on(like), suppress(RuntimeError):  # a system may limit what is pinned
+            return cupyx.empty_pinned(shape, dtype)
+    return np.empty(shape, dtype)
+
+
 @cache
 def _jitted(function: Callable[..., Any], donated: tuple[int, ...]) -> Callable[..., Any]:
     import jax
@@ -47,6 +68,21 @@ def fused(function: Callable[..., Any], like: Array, *donated: int) -> Callable[
     The `donated` arguments are then used up, so that they can be updated in place.
     """
     return _jitted(function, donated) if compat.is_jax_array(like) else function
+
+
+def count_gpus() -> int:
+    """Those that CuPy sees, which must be some."""
+    import cupy
+
+    try:
+        count, cause = cupy.cuda.runtime.getDeviceCount(), "there is none"
+    except RuntimeError as error:
+        count, cause = 0, str(error)
+    if not count:
+        raise ValueError(
+            f"CuPy finds no GPU ({cause}). Check the driver with nvidia-smi, or use --device cpu."
+        )
+    return count
 
 
 def mover(device: str, comm: Any = None) -> Callable[[HostArray], Array]:
@@ -80,7 +116,10 @@ def mover(device: str, comm: Any = None) -> Callable[[HostArray], Array]:
             have = ", ".join(f"jax:{d.platform}:{d.id}" for d in library.devices())
             raise ValueError(f"JAX has no device {which!r}. Choose from {have}.") from None
         return lambda x: library.device_put(x, chosen)
-    gpu = library.cuda.Device(int(which) if which else rank % library.cuda.runtime.getDeviceCount())
+    count = count_gpus()
+    if which and int(which) >= count:
+        raise ValueError(f"There is no GPU {which}. Choose from cuda:0 to cuda:{count - 1}.")
+    gpu = library.cuda.Device(int(which) if which else rank % count)
 
     def to_gpu(x: HostArray) -> Array:
         with gpu:

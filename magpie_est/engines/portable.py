@@ -19,7 +19,7 @@ from ..physics.windows import has_scatter
 from ..scan.canvas import Placement
 from ..state import State
 from .batch import Canvases, Findings, Frames, Optics, Options, Update, go_forward, visit_batch
-from .devices import fused, memory_for_batches
+from .devices import affordable, fused, memory_for_batches
 from .engine import Engine, Group, Pass, SweepRule
 from .gating import Gate
 from .stream import Block, FrameStream
@@ -34,8 +34,9 @@ def frames_per_batch(state: State, memory_budget: int) -> int:
     pixels = (WAVES_PER_FRAME + 2 * (n_slices - 1)) * math.prod(probe.shape)
     if not has_scatter(probe):
         pixels += 2 * math.prod(state.canvas.shape)
-    budget = max(memory_budget, memory_for_batches(probe))
-    return max(1, budget // (pixels * namespace(probe).finfo(probe.dtype).bits // 4))
+    each = pixels * namespace(probe).finfo(probe.dtype).bits // 4
+    budget = min(max(memory_budget, memory_for_batches(probe)), len(state.positions) * each)
+    return max(1, affordable(budget, probe) // each)
 
 
 def _tall(slices: Array) -> Array:
@@ -64,7 +65,7 @@ def _all_frames(
     return Frames(move(placement.corners, like), *moved)
 
 
-def _some(frames: Frames, rows: Array) -> Frames:
+def some_frames(frames: Frames, rows: Array) -> Frames:
     xp = namespace(frames.corners)
     return Frames(*(None if x is None else xp.take(x, rows, axis=0) for x in frames))
 
@@ -74,7 +75,7 @@ def _batches(state: State, memory_budget: int) -> Iterator[Frames]:
     frames = _all_frames(state.probe, placement, state.weights, state.gains)
     count, size = len(state.positions), frames_per_batch(state, memory_budget)
     for start in range(0, count, size):
-        yield _some(frames, move(np.arange(start, min(start + size, count)), state.probe))
+        yield some_frames(frames, move(np.arange(start, min(start + size, count)), state.probe))
 
 
 def model_frames(state: State, memory_budget: int) -> Array:
@@ -108,7 +109,9 @@ def _visit_rows(
 ) -> tuple[Canvases, Findings]:
     """All that happens to a batch on the device. `rows` index `frames`, then `amplitudes`."""
     xp, slices = namespace(amplitudes), canvases.object.shape
-    batch = _some(frames, rows[0, :])._replace(amplitudes=xp.take(amplitudes, rows[1, :], axis=0))
+    batch = some_frames(frames, rows[0, :])._replace(
+        amplitudes=xp.take(amplitudes, rows[1, :], axis=0)
+    )
     tall = Canvases(*(None if x is None else _tall(x) for x in canvases))
     tall, found = visit_batch(options, tall, optics, batch, update)
     if totals[0] is not None and found.probe is not None:
@@ -125,13 +128,6 @@ def _hierarchy(rule: SweepRule, probe: Array, alpha: float) -> list[Level]:
 def _stepped(_: None, basis: Array, sums: ProbeSums, length: float) -> tuple[Array, ProbeSums]:
     """The basis after a step, and cleared sums."""
     return step_probe(basis, sums, length), ProbeSums.zero(basis)
-
-
-def _levels(rule: SweepRule, probe: Array) -> list[Level]:
-    if rule.regularization is not None:  # a user's function may not be one that JAX can trace
-        return rule.levels(probe)
-    shape_of_rule = SweepRule(n_levels=rule.n_levels, coherent=rule.coherent)
-    return fused(_hierarchy, probe)(shape_of_rule, probe, rule.alpha)
 
 
 class PortableEngine(Engine):
@@ -165,14 +161,20 @@ class PortableEngine(Engine):
             self._gates = task.gate, task.gate and Gate(*(move(x, like) for x in task.gate))
         self._update = None
         if rule.step:
-            self._update = Update(_levels(rule, like), rule.alpha, float(rule.step), self._gates[1])
-            if self._batch_size is not None and self._scratch is None:
-                self._scratch = zeros(state.object.shape, like, real_dtype(like))
+            self._update = Update(
+                self._levels(rule, like), rule.alpha, float(rule.step), self._gates[1]
+            )
         self._sums = ProbeSums.zero(self._optics.basis) if rule.probe_step else None
         self._background = None
         if rule.refine_background:
             self._background = zeros((2, *self.window), like, real_dtype(like))
         self._tables: list[tuple[HostArray, Array]] = []
+
+    def _levels(self, rule: SweepRule, probe: Array) -> list[Level]:
+        if rule.regularization is not None:  # a user's function may not be one that JAX can trace
+            return rule.levels(probe)
+        shape_of_rule = SweepRule(n_levels=rule.n_levels, coherent=rule.coherent)
+        return fused(_hierarchy, probe)(shape_of_rule, probe, rule.alpha)
 
     def _groups(self, task: Pass, corners: HostArray, order: HostArray) -> list[Group]:
         from .schedule import chunks, powers_of_two, waves  # loads Numba
@@ -195,6 +197,8 @@ class PortableEngine(Engine):
     def _visit(self, task: Pass, block: Block, group: Group) -> None:
         state, updates = task.state, self._update is not None
         visit = fused(_visit_rows, state.probe, *[1] * updates)
+        if updates and self._batch_size is not None and self._scratch is None:
+            self._scratch = zeros(state.object.shape, state.probe, real_dtype(state.probe))
         for batch in group:
             numbers = block.frames[batch]
             canvases, found = visit(
@@ -220,19 +224,22 @@ class PortableEngine(Engine):
         rule, probe = task.rule, task.state.probe
         sums = ProbeSums(*(self.work.sum(x) for x in self._sums))
         basis, self._sums = fused(_stepped, probe)(None, self._optics.basis, sums, length)
-        levels = _levels(rule, basis[: probe.shape[0], ...])
+        levels = self._levels(rule, basis[: probe.shape[0], ...])
         self._optics = self._optics._replace(basis=basis)
         self._update = self._update._replace(levels=levels)
 
     def _finish(self, task: Pass) -> tuple[HostArray, HostArray | None]:
         if task.rule.probe_step:
             task.state.basis = self._optics.basis
+        background = None if self._background is None else to_host(self._background).astype(float)
+        return self._rows().astype(np.float64), background
+
+    def _rows(self) -> HostArray:
+        """The table of the pass that has ended."""
         numbers, rows = zip(*self._tables, strict=True)
         if is_jax_array(rows[0]):  # it would compile a concatenation for each list of shapes
             rows = (np.concatenate([to_host(x) for x in rows]),)
-        table = to_host(namespace(rows[0]).concat(rows)).astype(np.float64)
-        background = None if self._background is None else to_host(self._background).astype(float)
-        return table[np.argsort(np.concatenate(numbers))], background
+        return to_host(namespace(rows[0]).concat(rows))[np.argsort(np.concatenate(numbers))]
 
 
 def _put_rows(stack: Array, rows: HostArray, values: Array) -> Array:

@@ -11,6 +11,7 @@ from array_api_compat import device, is_writeable_array
 from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype
 from ..physics.projection import to_amplitude
 from ..scan import Scan, access
+from .devices import affordable, memory_for_batches, staging
 
 BLOCKS_IN_FLIGHT = 3  # one in use, one being read, one not yet freed
 RUNS_PER_BLOCK = 32  # a block mixes this many stretches of the file, to keep the sweep random
@@ -36,8 +37,11 @@ class FrameStream:
             self._pixels = access.to_model_layout(scan, stored).ravel()[pixels]
         self._double = real_dtype(like) == namespace(like).float64
         frame_bytes = scan.shape[1] * scan.shape[2] * (8 if self._double else 4)
-        self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
         in_place = not access.is_lazy(scan) and is_foreign(scan.frames) == is_foreign(like)
+        if not access.is_lazy(scan) and len(scan) * frame_bytes <= memory_for_batches(like):
+            memory_budget = len(scan) * frame_bytes  # the host holds them all, and so can the GPU
+        memory_budget = affordable(min(memory_budget, len(scan) * frame_bytes), like)
+        self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
         self._resident = None
         if in_place or len(scan) * frame_bytes <= memory_budget:
             frames = np.arange(len(scan))
@@ -87,7 +91,10 @@ class FrameStream:
         if not is_writeable_array(first):
             return xp.concat([first, *pieces])
         shape = (len(frames), *first.shape[1:])
-        amplitudes = xp.empty(shape, dtype=first.dtype, device=device(first))
+        if is_foreign(first):
+            amplitudes = xp.empty(shape, dtype=first.dtype, device=device(first))
+        else:
+            amplitudes = staging(shape, first.dtype, self._like)
         for piece in chain([first], pieces):
             amplitudes[start : start + piece.shape[0], ...] = piece
             start += piece.shape[0]

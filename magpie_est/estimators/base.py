@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from tqdm.auto import tqdm
 
-from ..arrays import Array, copy, move, namespace, to_host
+from ..arrays import Array, move, namespace, on_their_device, to_host
 from ..engines import (
     DEFAULT_MEMORY_BUDGET,
     Engine,
@@ -24,7 +24,6 @@ from ..engines import (
     make_engine,
     open_workload,
 )
-from ..engines.devices import running_on
 from ..engines.portable import model_frames
 from ..record import Record
 from ..scan import Scan, access
@@ -33,7 +32,7 @@ from ..solvers import loop, schedule
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
 from ..state import State
-from .inputs import as_modes, as_scan, count_threads, draw_seed, frame_axes
+from .inputs import as_modes, as_scan, count_threads, draw_seed, frame_axes, taking_x
 from .parameters import check_parameters
 from .reuse import as_it_was_fitted, continued_state, state_for, with_fitted_geometry
 from .start import first_object
@@ -64,7 +63,17 @@ class Retriever(BaseEstimator, ABC):
     def _solver(self, engine: Engine, state: State) -> Solver:
         """The algorithm, set up to advance `state`."""
 
-    def fit(self, data: Any, probe: Any = None, *, positions: Any = None, comm: Any = None) -> Self:
+    @on_their_device
+    @taking_x
+    def fit(
+        self,
+        data: Any,
+        probe: Any = None,
+        *,
+        positions: Any = None,
+        comm: Any = None,
+        y: Any = None,
+    ) -> Self:
         """Reconstruct the object.
 
         Parameters
@@ -78,6 +87,8 @@ class Retriever(BaseEstimator, ABC):
             For an array of intensities: as in `Scan`.
         comm : mpi4py communicator, optional
             Share the fit among its ranks, which must all make this call. For `RPIE` and `MAGPIE`.
+        y : ignored
+            As scikit-learn's tools pass it. They may also call `data` ``X``.
 
         Returns
         -------
@@ -112,34 +123,29 @@ class Retriever(BaseEstimator, ABC):
             warnings.warn(f"{type(self).__name__} {problem}", ConvergenceWarning, stacklevel=2)
         return self
 
+    @on_their_device
+    @taking_x
     def predict(self, data: Any, *, positions: Any = None) -> Array:
         """The model's intensities at the positions of `data`, laid out like its frames."""
         scan, state = self._model_at(given := self._as_scan(data, positions))
-        with running_on(state.probe):
-            frames = model_frames(state, int(self.memory_budget))
-            xp = namespace(frames)
-            if access.is_centered(scan):
-                frames = xp.fft.fftshift(frames, axes=(1, 2))
-            if (
-                scan.geometry
-                and is_resampled(scan.geometry)
-                and "grid" not in access.treatments(given)
-            ):
-                frames = move(
-                    as_recorded(to_host(frames), scan.geometry, given), frames, frames.dtype
-                )
-            return xp.reshape(frames, (*frame_axes(data), *frames.shape[1:]))
+        frames = model_frames(state, int(self.memory_budget))
+        xp, geometry = namespace(frames), scan.geometry
+        if access.is_centered(scan):
+            frames = xp.fft.fftshift(frames, axes=(1, 2))
+        if geometry and is_resampled(geometry) and "grid" not in access.treatments(given):
+            frames = move(as_recorded(to_host(frames), geometry, given), frames, frames.dtype)
+        return xp.reshape(frames, (*frame_axes(data), *frames.shape[1:]))
 
+    @on_their_device
+    @taking_x
     def score(self, data: Any, y: Any = None, *, positions: Any = None) -> float:
         """Minus the relative misfit on `data`, so that higher is better. `y` is ignored."""
         try:
             return -self._measure(data, positions).misfit
         except (ValueError, TypeError) as error:
-            if (
-                not inspect.stack(0)[1]
-                .frame.f_globals.get("__name__", "")
-                .startswith("sklearn.metrics")
-            ):
+            names = (x.frame.f_globals.get("__name__", "") for x in inspect.stack(0))
+            caller = next(name for name in names if not name.startswith("magpie_est."))
+            if not caller.startswith("sklearn.metrics"):
                 raise
             # A search turns an error into NaN, and its first candidate wins. It stops at a text.
             return f"no score: {error}"  # type: ignore[return-value]
@@ -205,11 +211,9 @@ class Retriever(BaseEstimator, ABC):
         return first_object(self.init, work, probe)
 
     def _run(self, work: Workload, n_epochs: int, converged: bool = False) -> loop.Ending:
-        probe = self._first_probe(work)
-        with running_on(probe):
-            state = self._start(work, probe)
-            with closing(self._engine(work, state)) as engine:
-                return self._iterate(self._solver(engine, state), n_epochs, converged)
+        state = self._start(work, self._first_probe(work))
+        with closing(self._engine(work, state)) as engine:
+            return self._iterate(self._solver(engine, state), n_epochs, converged)
 
     def _iterate(self, solver: Solver, n_epochs: int, converged: bool) -> loop.Ending:
         state, work = solver.state, solver.engine.work
@@ -244,7 +248,7 @@ class Retriever(BaseEstimator, ABC):
         flat = state.flat_probe and state.probe.shape[0] == 1
         self.reconstruction_ = state.image
         self.probe_ = state.probe[0, ...] if flat else state.probe
-        self.positions_ = copy(move(state.positions, state.object))
+        self.positions_ = move(state.positions.copy(), state.object)
         self.origin_ = state.canvas.origin
         self.geometry_ = state.geometry
         self.n_iter_ = state.epoch
@@ -281,9 +285,10 @@ class Retriever(BaseEstimator, ABC):
             scan = as_it_was_fitted(self._state, self._record, scan, drop=False)
         return (scan := on_model_grid(scan)), state_for(self._state, scan)
 
+    @on_their_device
     def _measure(self, data: Any, positions: Any = None) -> Measures:
         scan, state = self._model_at(self._as_scan(data, positions))
-        with running_on(state.probe), closing(self._engine(Workload(scan), state)) as engine:
+        with closing(self._engine(Workload(scan), state)) as engine:
             return engine.evaluate(state).measures
 
 

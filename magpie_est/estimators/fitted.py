@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..engines import Measures, Outcome, SweepRule, Workload
-from ..engines.devices import running_on
 from ..record import Record
 from ..scan import Scan, access
 from ..solvers.loop import Ending, History
@@ -86,5 +85,5 @@ def evaluated(model: Any, state: State, work: Workload, rule: SweepRule | None =
     """What each frame says of `state`, which may be whole or this process's part."""
     if state.canvas != work.canvas:
         state = work.share(state.without_memory())
-    with running_on(state.probe), closing(model._engine(work, state)) as engine:
+    with closing(model._engine(work, state)) as engine:
         return engine.evaluate(state, rule)

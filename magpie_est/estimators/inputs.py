@@ -2,17 +2,28 @@
 
 import math
 import warnings
-from typing import Any
+from functools import wraps
+from typing import Any, cast
 
 import joblib
 import numpy as np
 from joblib.parallel import get_active_backend
 
-from ..arrays import Array, copy, namespace
+from ..arrays import Array, Function, copy, namespace
 from ..multigrid import max_levels
 from ..scan import DataWarning, Scan
 from ..scan.canvas import raster_positions
 from ..scan.checks import check_frames
+
+
+def taking_x(method: Function) -> Function:
+    """`method`, whose `data` may also be given under scikit-learn's name for it."""
+
+    @wraps(method)
+    def renamed(self: Any, /, *arguments: Any, **named: Any) -> Any:
+        return method(self, *([named.pop("X")] if "X" in named else []), *arguments, **named)
+
+    return cast(Function, renamed)
 
 
 def as_scan(data: Any, probe: Any, positions: Any, overlap_ratio: float | None) -> Scan:

@@ -1,17 +1,18 @@
 """`partial_fit`: a fit that takes frames as they arrive, at a cost per call that does not grow."""
 
 import math
+import warnings
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_jax_array
 from scipy.spatial import KDTree
 
-from ..arrays import Array, HostArray, copy, move, to_host
+from ..arrays import HostArray, copy, move, to_host
 from ..engines import Workload
-from ..engines.devices import running_on
-from ..scan import Scan, access
+from ..scan import DataWarning, Scan, access
 from ..scan.canvas import Canvas
 from ..scan.model_grid import on_model_grid
 from ..solvers import loop
@@ -21,6 +22,10 @@ EPOCHS_PER_CALL = 4
 REVISITED = 2  # earlier frames for each new one
 LEAST_REVISITED = 16
 PER_FRAME = ("positions", "given_positions", "gains", "weights")
+NOTHING_KEPT = (
+    "This model holds none of its earlier frames, since it was loaded or made by fit. Its image "
+    "stays, but only frames from now on are revisited. End with a warm-started fit of all frames."
+)
 
 
 @dataclass
@@ -63,20 +68,23 @@ def _union(first: Canvas, second: Canvas) -> Canvas:
     return Canvas((top, left), (height, width))
 
 
+def _on_canvas(state: State, canvas: Canvas) -> State:
+    """A copy of the object on a smaller canvas, or on a larger one with its edge repeated."""
+    if canvas == state.canvas:
+        return replace(state, object=copy(state.object))
+    slices = to_host(state.object)
+    if canvas.holds(state.canvas):
+        spans = zip(canvas.slices(state.canvas), canvas.shape, strict=True)
+        slices = np.pad(slices, [(0, 0), *((x.start, n - x.stop) for x, n in spans)], mode="edge")
+    else:
+        slices = slices[:, *state.canvas.slices(canvas)].copy()
+    return replace(state, canvas=canvas, object=move(slices, state.object))
+
+
 def _grown(state: State, new: Scan) -> State:
     """The state with the new frames after the others, on a canvas that holds them."""
     canvas = _union(state.canvas, Canvas.around(new.positions, new.frame_shape))
-    slices: Array = copy(state.object)
-    if canvas != state.canvas:
-        rows, columns = canvas.slices(state.canvas)
-        margins = (
-            (rows.start, canvas.shape[0] - rows.stop),
-            (columns.start, canvas.shape[1] - columns.stop),
-        )
-        slices = move(np.pad(to_host(slices), ((0, 0), *margins), mode="edge"), slices)
-    state = replace(
-        state.without_memory(), canvas=canvas, object=slices, judged_for=state.judged_for
-    )
+    state = _on_canvas(replace(state.without_memory(), judged_for=state.judged_for), canvas)
     added = {
         "positions": new.positions,
         "given_positions": new.positions,
@@ -122,6 +130,8 @@ def add_frames(model: Any, scan: Scan) -> None:
         work, history = Workload(scan), {key: [] for key in loop.HISTORY_KEYS}
         state = model._start(work, model._first_probe(work))
     kept: Kept = getattr(model, "_kept", None) or Kept([], [])
+    if model.__sklearn_is_fitted__() and not hasattr(model, "_kept"):
+        warnings.warn(NOTHING_KEPT, DataWarning, stacklevel=5)
     rng, first = state.rng(), len(state.positions) - len(scan)
     chosen, new = kept.choose(state, scan.positions, rng), _as_kept(scan)
     numbers = np.r_[np.array(kept.numbers, int)[chosen], first + np.arange(len(scan))]
@@ -147,15 +157,23 @@ def _refitted(
     model: Any, state: State, some: Scan, numbers: HostArray, history: loop.History
 ) -> State:
     """The state after a few epochs over the frames with these `numbers`."""
+    if model.refine_gains and state.gains is None:
+        state.gains = np.ones(len(state.positions))
+    state = model._equipped(state, Workload(some))  # parameters may change from call to call
     own = {name: x[numbers] for name in PER_FRAME if (x := getattr(state, name)) is not None}
     part = replace(state, **own)
-    work = Workload(access.on_canvas(some, state.canvas))
-    with running_on(state.probe), closing(model._engine(work, part)) as engine:
+    if is_jax_array(state.object):  # it compiles for each shape, so the canvas grows by doubling
+        height, width = (1 << (n - 1).bit_length() for n in state.canvas.shape)
+        part = _on_canvas(part, Canvas(state.canvas.origin, (height, width)))
+    work = Workload(access.on_canvas(some, part.canvas))
+    with closing(model._engine(work, part)) as engine:
         solver = model._solver(engine, part)
         for _ in range(min(model.max_iter, EPOCHS_PER_CALL)):
             loop.run_epoch(solver, 0, history)
+    part = replace(part.without_memory(), judged_for=part.judged_for)
+    part = part if part.canvas == state.canvas else _on_canvas(part, state.canvas)
     whole = {name: getattr(state, name).copy() for name in own}
     for name, values in whole.items():
         values[numbers] = getattr(part, name)
     # More frames are to come, so a scheduled step stays bold.
-    return replace(part.without_memory(), alpha=state.alpha, judged_for=part.judged_for, **whole)
+    return replace(part, alpha=state.alpha, **whole)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array, move, namespace
+from ..arrays import Array, move, namespace, on_their_device
 from ..engines import Engine, SweepRule, Workload
 from ..multigrid import format_levels
 from ..physics.projection import intensity
@@ -17,7 +17,7 @@ from ..solvers.pie import Extras, Sweeps
 from ..state import State
 from . import live, start
 from .base import Retriever
-from .inputs import count_levels
+from .inputs import count_levels, taking_x
 from .parameters import documented
 from .trials import guess_probe
 
@@ -73,6 +73,8 @@ class RPIE(Retriever):
     batch_size: int | None = None
     whole_object: bool = False
 
+    @on_their_device
+    @taking_x
     def partial_fit(self, data: Scan, y: Any = None) -> Self:
         """Add the frames that have arrived since the last call, and bring the image up to date.
 
@@ -230,6 +232,7 @@ class MAGPIE(RPIE):
     levels: int | None = None
     coarse_correction: str = "auto"
 
+    @on_their_device
     def format_levels(self) -> str:
         """A table of the fitted hierarchy, to print."""
         state = self._fitted_state()
@@ -258,6 +261,7 @@ class MAGPIE(RPIE):
         self.coarse_correction_ = state.coarse_correction
 
 
+@on_their_device
 def find_probe(scan: Scan, *, n_jobs: int | None = None) -> Array:
     """A probe to start refining from: that of the mean frame, at the defocus that fits best.
 

@@ -3,12 +3,14 @@
 import signal
 import threading
 import time
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..estimators import fitted
-from .files import StrPath
+from .files import InUseError, StrPath
 from .results import check_destination, save_result
 
 
@@ -30,6 +32,7 @@ class Checkpoint:
         check_destination(Path(self.path), overwrite=True)
         self._last = time.monotonic()
         self._written: Any = None
+        self._spare: Path | None = None
 
     def __call__(self, model: Any) -> None:
         if _agreed(model, time.monotonic() - self._last >= self.seconds):
@@ -46,7 +49,15 @@ class Checkpoint:
             raise FileExistsError(
                 f"Another run has written {self.path} since this one did. Give each its own path."
             )
-        save_result(model, self.path, overwrite=True)
+        stale, self._spare = self._spare, None
+        try:
+            save_result(model, self.path, overwrite=True)
+        except InUseError as error:  # a viewer must not end a fit
+            warnings.warn(str(error), RuntimeWarning, stacklevel=2)
+            self._spare = error.kept
+        if stale is not None:
+            with suppress(OSError):
+                stale.unlink()
         self._last, self._written = time.monotonic(), self._stamp()
 
 

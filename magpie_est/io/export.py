@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import to_host
+from ..arrays import on_their_device, to_host
 from ..estimators.fitted import state_of
 from ..metrics import lit_area, remove_phase_ramp
 from .files import StrPath, writing
 
 
+@on_their_device
 def export_tiff(
     model: Any, path: StrPath, *, remove_ramp: bool = False, overwrite: bool = False
 ) -> None:

@@ -6,6 +6,7 @@ import io
 import math
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,11 +14,25 @@ from typing import Any
 
 import numpy as np
 
+from . import locks
+
 StrPath = str | os.PathLike[str]
 
 # Deflate cannot exceed about 1000 to 1, and no detector's data come near.
 MAX_COMPRESSION = 2000
 ALWAYS_PLAUSIBLE = 2**26  # bytes
+BEING_WRITTEN = "Another program is writing it, without SWMR. Wait for that to close it."
+PAUSES = 0.05, 0.2, 0.5, 1.0  # seconds, for a viewer or a virus scanner to let go of a file
+
+
+class InUseError(PermissionError):
+    """A file could not be replaced. What should have replaced it is `kept` beside it."""
+
+    def __init__(self, path: Path, kept: Path) -> None:
+        super().__init__(
+            f"{path} cannot be replaced, as another program has it open. The new one is {kept}."
+        )
+        self.kept = kept
 
 
 class FileError(ValueError):
@@ -25,10 +40,11 @@ class FileError(ValueError):
 
 
 def physical_memory() -> int:
-    try:
+    if hasattr(os, "sysconf"):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        return 2**34
+    import psutil  # Windows
+
+    return int(psutil.virtual_memory().total)
 
 
 def n_bytes(shape: tuple[int, ...], dtype: Any) -> int:
@@ -59,10 +75,13 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except FileError as error:
-        raise ValueError(f"{path}: {error}") from None
+        held = f" {BEING_WRITTEN}" if locks.is_held(path) else ""
+        raise ValueError(f"{path}: {error}{held}") from None
     except (PermissionError, FileNotFoundError, ImportError, Warning):
         raise
     except Exception as error:
+        if locks.is_held(path):
+            raise ValueError(f"{path} cannot be read yet. {BEING_WRITTEN}") from None
         if "already open for write" in str(error):
             raise ValueError(
                 f"{path} is marked as open for writing, without SWMR. Wait for its writer to close "
@@ -99,35 +118,26 @@ def _put_in_place(temporary: Path, path: Path, *, overwrite: bool) -> None:
             return
         except OSError:  # or the file system has no hard links
             check_writable(path, overwrite=False)
-    temporary.replace(path)
+    for pause in PAUSES:
+        try:
+            temporary.replace(path)
+            return
+        except PermissionError:  # Windows replaces no file that is open
+            time.sleep(pause)
+    kept = path.with_name(f"{path.stem}_{secrets.token_hex(2)}{path.suffix}")
+    raise InUseError(path, temporary.rename(kept))
 
 
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Be the only run that writes to `path`. The claim ends with the process, however it ends."""
-    try:
-        import fcntl
-    except ImportError:  # Windows
-        yield
-        return
     check_writable(path, overwrite=True)
-    lock = path.with_name(f".{path.name}.lock")
-    with lock.open("a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            is_ours = os.path.samestat(os.fstat(file.fileno()), lock.stat())
-        except (BlockingIOError, FileNotFoundError):
-            is_ours = False
-        except OSError:  # a file system without locks
-            is_ours = True
+    with locks.taken(path.with_name(f".{path.name}.lock")) as is_ours:
         if not is_ours:
             raise FileExistsError(f"Another run is writing {path}. Wait, or choose another name.")
         for leftover in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
             leftover.unlink(missing_ok=True)  # of a run that was killed while it wrote
-        try:
-            yield
-        finally:
-            lock.unlink(missing_ok=True)
+        yield
 
 
 @contextmanager

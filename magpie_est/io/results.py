@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import to_host
+from ..arrays import on_their_device, to_host
 from ..estimators import ESTIMATORS, fitted
 from ..physics.projection import intensity
 from ..scan import Geometry
@@ -86,6 +86,7 @@ def _write(model: Any, state: State, path: Path) -> None:
             file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
 
 
+@on_their_device
 def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
     """Write a fitted estimator to one HDF5 file, which appears whole or not at all.
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..arrays import Array, HostArray, namespace, tiny
+from ..arrays import Array, HostArray, at_most, namespace, tiny
 
 MAX_CHANGE = 2.0  # of an amplitude, in one epoch
 
 
 def weight(gains: Array) -> Array:
     """How much each correction counts. A dim frame is noisy, and a bright one must not overstep."""
-    return namespace(gains).clip(gains, max=1.0)[:, None, None]
+    return at_most(gains, 1.0)[:, None, None]
 
 
 def gain_terms(signal: Array, model: Array, factor: Array) -> list[Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import HostArray
+from ..arrays import HostArray, on_their_device
 from ..engines import open_workload
 from ..scan import Scan, access
 from ..scan.statistics import Statistics, without_spikes
@@ -70,6 +70,7 @@ def about_the_scan(scan: Scan, statistics: Statistics) -> Iterator[str]:
         yield "The windows do not cover the object. Check the positions' unit and the geometry."
 
 
+@on_their_device
 def diagnose(scan: Scan, *, comm: Any = None) -> Diagnosis:
     """Look for bad frames, an inverted mask, a miscentred beam and implausible positions.
 

@@ -4,13 +4,11 @@ import logging
 import os
 from typing import Any
 
-import numpy as np
-
 from .. import probes
-from ..arrays import HostArray
+from ..arrays import HostArray, to_host
 from ..estimators import MAGPIE
 from ..io import load_result, load_scan
-from ..scan import Scan
+from ..scan import Scan, access
 from ..scan.join import joined
 from .options import Options, Result, parts_of
 
@@ -44,9 +42,10 @@ def as_model(result: Result) -> MAGPIE:
 
 
 def _opened(source: object, options: Options) -> Scan:
+    """On the host, where all steps but the fit run."""
     if isinstance(source, Scan):
-        probe = options.loading.get("probe")
-        return source if probe is None else source.with_probe(probe)
+        scan, probe = access.on_host(source, single=False), options.loading.get("probe")
+        return scan if probe is None else scan.with_probe(to_host(probe))
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             f"source must be a path or a Scan, or a list of them; got {type(source).__name__}. "
@@ -56,7 +55,7 @@ def _opened(source: object, options: Options) -> Scan:
     scan = load_scan(source, **(loading | options.loading))
     log.info(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {source}")
     # Counts need no more than single precision, which is faster.
-    return scan if scan.probe is None else scan.with_probe(scan.probe.astype(np.complex64))
+    return scan if scan.probe is None else access.on_host(scan)
 
 
 def open_scan(source: object, options: Options) -> Scan:

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..arrays import HostArray, move, to_host
 from ..engines import Outcome, SweepRule, Workload, open_workload
-from ..engines.devices import mover
 from ..estimators import MAGPIE, fitted
 from ..record import Fit, Record, report_of
 from ..report import Finding, doubt
@@ -49,7 +48,6 @@ class Job:
         self.best: Trial | None = None  # the trial of all that has been chosen so far
         self.stored_probe: HostArray | None = None  # as it was before the start had its say
         self.once = open_workload(loaded, options.comm).once
-        self.to_device = options.device and mover(options.device, options.comm)
         self.gathers_everywhere = True  # or else only the first rank gets the whole image
         self._cleaned_for: object = None
         self._measured: tuple[Outcome, dict[str, float]] | None = None
@@ -100,8 +98,8 @@ class Job:
         elif probe is not None:
             on_device = hasattr(scan.frames, "__dlpack__")
             scan = scan.with_probe(move(probe, scan.frames) if on_device else probe)
-        if self.to_device and scan.probe is not None:
-            scan = scan.with_probe(self.to_device(to_host(scan.probe)))
+        if (to_device := self.options.to_device) and scan.probe is not None:
+            scan = scan.with_probe(to_device(to_host(scan.probe)))
         return scan
 
     @property

@@ -4,13 +4,18 @@ import difflib
 import inspect
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
 import joblib
+import numpy as np
 
+from ..arrays import Array, HostArray, is_foreign, move, running_on
+from ..engines.devices import mover
 from ..estimators import MAGPIE
 from ..estimators.fitted import check_parameters
 from ..io import load_scan
@@ -45,6 +50,18 @@ class Options:
     resume: Result | None = None
     device: str | None = None
     comm: Any = None  # mpi4py is optional
+    like: Array | None = None  # an array of the source that is on a device
+
+    @cached_property
+    def to_device(self) -> Callable[[HostArray], Array] | None:
+        """What puts a probe where the fit is to run."""
+        if self.device is not None:
+            return mover(self.device, self.comm)
+        return None if self.like is None else partial(move, like=self.like)
+
+    def running(self) -> AbstractContextManager[Any]:
+        """On that device, which is thus known to work before any time is spent."""
+        return running_on(self.to_device and self.to_device(np.zeros(1, np.float32)))
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -69,7 +86,7 @@ def parts_of(source: object) -> Sequence[object]:
 def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
-    own = {f.name for f in fields(Options)} - {"loading", "fitting"}
+    own = {f.name for f in fields(Options)} - {"loading", "fitting", "like"}
     if unknown := sorted(set(overrides) - loading - fitting - own):
         close = difflib.get_close_matches(unknown[0], loading | fitting | own, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else "See help(reconstruct)."
@@ -79,6 +96,8 @@ def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
         return {name: value for name, value in overrides.items() if name in names}
 
     options = Options(some(loading), some(fitting), **some(own))
+    held = (getattr(part, name, None) for part in parts_of(source) for name in ("probe", "frames"))
+    options.like = next(filter(is_foreign, (overrides.get("probe"), *held)), None)
     are_files = all(isinstance(part, str | os.PathLike) for part in parts_of(source))
     if not are_files and (extra := set(options.loading) - {"probe"}):
         raise TypeError(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
+from ..arrays import on_their_device
 from ..engines import failing_together
 from ..estimators import MAGPIE
 from ..record import Fit
@@ -76,7 +77,7 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
 
 def run_job(source: object, overrides: dict[str, Any], *, gathers_everywhere: bool = True) -> Job:
     options = sort_overrides(source, overrides)
-    with failing_together(options.comm):
+    with failing_together(options.comm), options.running():
         job = (Job if options.resume is None else resumed)(open_scan(source, options), options)
         job.gathers_everywhere = gathers_everywhere
         if job.record.fit is Fit.ENDED and VERDICT.name in job.record.done:
@@ -90,6 +91,7 @@ def run_job(source: object, overrides: dict[str, Any], *, gathers_everywhere: bo
     return job
 
 
+@on_their_device
 def calibrate(
     scan: Scan, *, skip: str | Iterable[str] = (), descan: bool = False, n_jobs: int | None = None
 ) -> Scan:
@@ -119,6 +121,7 @@ def calibrate(
     return job.scan
 
 
+@on_their_device
 def find_orientation(scan: Scan, *, n_jobs: int | None = None) -> Scan:
     """Correct swapped or mirrored position axes, by a short fit of each of the eight cases.
 

@@ -136,9 +136,10 @@ def file_pixels(scan: Scan, mask: HostArray) -> HostArray:
     return np.argwhere(mask) if places is None else places[mask].reshape(-1, 2).astype(np.int64)
 
 
-def on_host(scan: Scan) -> Scan:
-    """The same scan in NumPy arrays, with its probe in single precision."""
+def on_host(scan: Scan, *, single: bool = True) -> Scan:
+    """The same scan in NumPy arrays, by default with its probe in single precision."""
     arrays = {name: getattr(scan, name) for name in ("frames", "valid")}
     arrays = {name: to_host(x) for name, x in arrays.items() if is_foreign(x)}
-    probe = None if scan.probe is None else to_host(scan.probe).astype(np.complex64)
+    probe = None if scan.probe is None else to_host(scan.probe)
+    probe = probe.astype(np.complex64) if single and probe is not None else probe
     return changed(scan, probe=probe, **arrays)

@@ -3,9 +3,11 @@
 import math
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import array_api_compat as compat
@@ -50,19 +52,27 @@ class Hdf5Array:
     name: str
     written: HostArray | None = None  # which frames the file really holds
 
-    @cached_property
-    def _dataset(self) -> Any:
-        return open_hdf5(self.filename)[self.name]
+    def __post_init__(self) -> None:
+        self._inode = Path(self.filename).stat().st_ino
+        with self.opened() as dataset:
+            self._shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "shape" and self.written is not None:  # a live file may have grown since
-            return (*self.written.shape, *self._dataset.shape[-2:])
-        if name in ("shape", "dtype", "chunks"):
-            return getattr(self._dataset, name)
-        raise AttributeError(name)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """A live file may have grown since `written` was found."""
+        return self._shape if self.written is None else (*self.written.shape, *self._shape[-2:])
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Only for a read: while the file is open without locks, HDF5 refuses the user's own."""
+        if Path(self.filename).stat().st_ino != self._inode:
+            raise OSError(f"{self.filename} has been replaced since it was loaded. Load it again.")
+        with open_hdf5(self.filename) as file:
+            yield file[self.name]
 
     def __getitem__(self, key: Any) -> HostArray:
-        return self._dataset[key]
+        with self.opened() as dataset:
+            return dataset[key]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Hdf5Array, (self.filename, self.name, self.written)
@@ -142,7 +152,9 @@ class LazyFrames:
             frames = np.asarray(self.source.reshape(-1, *self.source.shape[-2:])[wanted])
         else:
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
-            parts = [_read_run(self.source, int(run[0]), int(run[-1]) + 1) for run in runs]
+            is_ours = isinstance(self.source, Hdf5Array)
+            with self.source.opened() if is_ours else nullcontext(self.source) as source:
+                parts = [_read_run(source, int(run[0]), int(run[-1]) + 1) for run in runs]
             frames = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if not np.array_equal(inverse, np.arange(len(indices))):
             frames = frames[inverse]

@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat.numpy
 import numpy as np
 
-from ..arrays import Array, HostArray, Shape, is_foreign, move, namespace, to_host
+from ..arrays import Array, HostArray, Shape, is_foreign, move, namespace, on_their_device, to_host
 from .canvas import MAX_OBJECT_PIXELS, Canvas, choose_canvas
 from .checks import (
     DataWarning,
@@ -88,6 +88,7 @@ class Scan:
     ((12, 12), (-2, 0), (12, 12))
     """
 
+    @on_their_device
     def __init__(
         self,
         frames: Any,
@@ -146,6 +147,7 @@ class Scan:
         """The position of the object's pixel [0, 0]."""
         return self._canvas.origin
 
+    @on_their_device
     def with_probe(self, probe: Any) -> "Scan":
         """The same scan with another probe. The frames are shared, not copied."""
         scan = copy.copy(self)
@@ -160,6 +162,7 @@ class Scan:
         scan._canvas = choose_canvas(scan.positions, self.frame_shape, None, limit)
         return scan
 
+    @on_their_device
     def with_result(self, model: Any) -> "Scan":
         """The same scan with a fitted estimator's probe and positions, on that fit's canvas.
 
@@ -191,6 +194,7 @@ class Scan:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @on_their_device
     def __getitem__(self, key: Any) -> "Scan":
         if isinstance(key, tuple):
             if len(key) != 2 or key[1] is not Ellipsis:
@@ -258,6 +262,7 @@ class Scan:
             xp = namespace(counts)
             yield xp.astype(counts, xp.float64 if double else xp.float32, copy=False), valid
 
+    @on_their_device
     def _summarise(self, indices: HostArray) -> Statistics:
         return summarise(self._read(indices, double="float64" in str(self.frames.dtype)))
 

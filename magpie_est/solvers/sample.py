@@ -21,7 +21,7 @@ def constrained(slices: Array, constraint: str) -> Array:
     magnitude = xp.abs(slices)
     if constraint == "phase":
         return divide(slices, magnitude, fill=1.0)
-    return slices / xp.clip(magnitude, min=1.0)
+    return slices / xp.where(magnitude < 1, 1.0, magnitude)
 
 
 def set_slices(state: State, gaps: list[float]) -> None:

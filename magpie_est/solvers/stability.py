@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import namespace, to_host
+from ..arrays import is_foreign, namespace, to_host
 from ..engines import DEFAULT_MEMORY_BUDGET, SweepRule, Workload, make_engine
 from ..engines.portable import model_frames
 from ..multigrid import v_cycle
@@ -41,7 +41,10 @@ def _trial_misfits(state: State, rule: SweepRule, scan: Scan) -> list[float]:
     frames = model_frames(exact, DEFAULT_MEMORY_BUDGET)
     work = Workload(Scan(frames, positions, dc="corner", geometry=state.geometry))
     misfits = []
-    with closing(make_engine("compiled", work, exact)) as runner, np.errstate(all="ignore"):
+    engine = (
+        "array" if is_foreign(state.probe) else "compiled"
+    )  # which a device's fit never compiles
+    with closing(make_engine(engine, work, exact)) as runner, np.errstate(all="ignore"):
         for gated in (False, True):
             trial = replace(exact, object=start).copy()
             for trial.epoch in range(TRIAL_EPOCHS):

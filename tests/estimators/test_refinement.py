@@ -141,5 +141,4 @@ def test_auto_alpha_and_a_guessed_probe_work_on_any_device(xp):
     settings = FIT | {"refine_probe": True, "max_iter": 2, "batch_size": 9, "levels": 1}
     auto = MAGPIE(**settings | {"alpha": "auto"}).fit(scan)
     assert xp.owns(auto.reconstruction_) and auto.alpha == "auto"
-    if xp.library.__name__ != "cupy":  # whose atomic sums have no fixed order
-        assert_same_bits(auto, MAGPIE(**settings | {"alpha": auto.alpha_}).fit(scan))
+    assert_same_bits(auto, MAGPIE(**settings | {"alpha": auto.alpha_}).fit(scan))

@@ -68,6 +68,11 @@ def read(request: Request) -> Recording:
         import zarr
     except ImportError:
         raise ImportError(f"{request.path} is a Zarr store. Install magpie_est[zarr].") from None
+    if int(zarr.__version__.split(".")[0]) < 3:
+        raise ImportError(
+            f"{request.path} needs Zarr 3, but {zarr.__version__} is installed. "
+            "Install magpie_est[zarr], which reads older stores too."
+        )
     path = request.path
     stored = sum(p.stat().st_size for p in (path.rglob("*") if path.is_dir() else [path]))
     _refuse_pickles(path)

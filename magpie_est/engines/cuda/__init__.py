@@ -1,0 +1,1 @@
+"""The engine for CuPy arrays: a few kernels around cuFFT, used once they have passed a check."""
