@@ -104,6 +104,12 @@ class Beats:
         votes = self._votes_for(turns[index], defoci)[row] - usual[row]
         return turns[index], defoci[row], np.argsort(-votes)
 
+    def _by_deflection(self, turns: list[HostArray]) -> HostArray:
+        """The turn under which the centre of mass beats along q, as it does under any probe."""
+        pulls = self.beats @ self.k
+        along = self.q / np.linalg.norm(self.q, axis=1, keepdims=True)
+        return max(turns, key=lambda turn: np.sum(abs(np.vecdot(along @ turn, pulls)) ** 2))
+
     def _explained(self, some: HostArray, turn: HostArray, coefficients: HostArray) -> HostArray:
         """The share of `some` beats, for each row of leading coefficients of `_aberrations`."""
         here, beats, copies = _aberrations(self.k)[:, None], self.beats[some], []
@@ -123,34 +129,49 @@ class Beats:
         noise = self.noise[some].sum() * len(self.k)
         return shares.sum(axis=0) / max(np.vdot(beats, beats).real - noise, noise / 2)
 
-    def fit(self, *, turns: bool) -> Pupil:
-        """At the best turn and mirror, or else at the positions as they are."""
-        angles = np.pi * np.arange(limits.TURNS) / limits.TURNS
-        maps = [mirror @ rotation(angle) for mirror in (IDENTITY, MIRROR) for angle in angles]
-        turn, defocus, ranked = self._by_parallax(maps if turns else maps[:1])
-        lever, small = turns / (abs(defocus) + np.pi), 1e-2  # a turn matters as the defocus does
-        steps = np.eye(len(_aberrations(self.k)) + 1)[:, 1:]
+    def _refined(
+        self, turn: HostArray, lens: HostArray, some: HostArray, *, turns: bool
+    ) -> tuple[HostArray, HostArray, float]:
+        """The turn and the aberrations that explain most of `some` beats, and that share."""
+        lever, small = turns / (abs(lens[0]) + np.pi), 1e-2  # a turn matters as the defocus does
+        steps = np.eye(len(lens) + 1)[:, 1:]
 
-        def loss(x: HostArray, some: HostArray) -> tuple[float, HostArray]:
+        def loss(x: HostArray) -> tuple[float, HostArray]:
             shares = self._explained(some, turn @ rotation(x[0] * lever), x[1:] + small * steps)
             turned = self._explained(some, turn @ rotation((x[0] + small) * lever), x[None, 1:])
             return -float(shares[0]), (shares[0] - np.r_[turned, shares[1:]].astype(float)) / small
 
-        def improved(x: HostArray, count: int) -> tuple[HostArray, float]:
-            limit = {"maxfun": limits.TURNS // 2, "factr": 1e11}
-            return optimize.fmin_l_bfgs_b(loss, x, args=(ranked[:count],), **limit)[:2]
+        x, least, _ = optimize.fmin_l_bfgs_b(
+            loss, np.r_[0, lens], maxfun=limits.TURNS // 2, factr=1e11
+        )
+        return turn @ rotation(x[0] * lever), x[1:], -least
 
-        x, share = improved(np.r_[0, defocus * steps[1]], count := limits.DIRECT_FIT[-1])
-        if not is_near(abs(turn @ rotation(x[0] * lever)), IDENTITY, limits.SNAP):
-            x, _ = improved(x, 3 * count)  # weaker beats say little of a lens, but steady its turn
+    def fit(self, *, turns: bool) -> Pupil:
+        """At the best turn and mirror, or else at the positions as they are."""
+        angles = np.pi * np.arange(limits.TURNS) / limits.TURNS
+        maps = [mirror @ rotation(angle) for mirror in (IDENTITY, MIRROR) for angle in angles]
+        maps, count = maps if turns else maps[:1], limits.DIRECT_FIT[-1]
+        turn, defocus, ranked = self._by_parallax(maps)
+        defocused, strongest = np.eye(len(_aberrations(self.k)))[0], np.arange(len(self.q))
+        fits = [(*self._refined(turn, defocus * defocused, ranked[:count], turns=turns), ranked)]
+        # In focus there is no parallax, and its turn is one of chance.
+        if abs(np.vdot(other := self._by_deflection(maps), turn)) < 2 - limits.SNAP:
+            fits.append(
+                (*self._refined(other, 0 * defocused, strongest[:count], turns=True), strongest)
+            )
+        both = np.union1d(ranked[:count], strongest[:count])
+        turn, lens, share, ranked = max(fits, key=lambda x: self._explained(both, x[0], x[1][None]))
+        if not is_near(abs(turn), IDENTITY, limits.SNAP):
+            # Weaker beats say little of a lens, but steady its turn.
+            turn, lens, _ = self._refined(turn, lens, ranked[: 3 * count], turns=True)
         k = (np.moveaxis(np.indices(self.amplitude.shape), 0, -1) - self.middle) / self.unit
-        wave = self.amplitude * np.exp(1j * np.tensordot(x[1:], _aberrations(k), 1))
+        wave = self.amplitude * np.exp(1j * np.tensordot(lens, _aberrations(k), 1))
         wave *= np.linalg.norm(k, axis=-1) < 1.5
         probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(wave))).astype(np.complex64)
-        linear = in_pixels(turn @ rotation(x[0] * lever), self.pitch)
+        linear = in_pixels(turn, self.pitch)
         if (round(np.trace(linear), 1), linear.sum()) < (0, 0):
             linear, probe = -linear, other_defocus(probe)
-        return Pupil(-share, snapped(linear, self.pitch), probe)
+        return Pupil(share, snapped(linear, self.pitch), probe)
 
 
 def _frequencies(places: HostArray) -> HostArray:

@@ -46,7 +46,7 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
     image, outline, positions, epochs = changes
     patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
     now, before = min(misfits[-epochs:]), min(misfits[-2 * epochs : -epochs])
-    is_level, is_gaining = now >= LEVEL * before, now < GAINING * before
+    is_level, is_gaining = now >= LEVEL * before, now < GAINING**patience * before
     is_fair = not solver.follows_schedule or misfits[-1] < (state.fair_misfit or math.inf)
     # New probe modes show in the misfit long before they move the image.
     if solver.follows_schedule and is_fair and (not is_gaining or max(image) < STILL):

@@ -61,6 +61,11 @@ def choose(job: Job) -> Record:
     # It may only have found the better probe, so the positions as given get that probe too.
     found, defocus = scaled.state.probe, defocus * factor**lowest
     given, again = trials.each(lambda x: refitted(scaled, found, x), (factor**-lowest, 1))
-    if not trials.compare(given, again, FREE).wins:
+    # A wrong scale takes up some of a beam's blur, so it must also win where modes can do that.
+    blurred = {"n_probe_modes": limits.MODES} if has_focus else {}
+    rivals = trials.each(partial(trials.varied, settings=blurred, stretches=4), (given, again))
+    if not (
+        trials.compare(given, again, FREE).wins and trials.compare(rivals[0], rivals[1], FREE).wins
+    ):
         return job.adopt(replace(given, candidate=candidate))
     return job.adopt(replace(again, candidate=replace(candidate, linear=scaled.candidate.linear)))
