@@ -177,7 +177,7 @@ class PortableEngine(Engine):
         return fused(_hierarchy, probe)(shape_of_rule, probe, rule.alpha)
 
     def _groups(self, task: Pass, corners: HostArray, order: HostArray) -> list[Group]:
-        from .schedule import chunks, powers_of_two, waves  # loads Numba
+        from .schedule import chunks, waves  # loads Numba
 
         largest = self._largest
         if not task.rule.step:
@@ -188,11 +188,15 @@ class PortableEngine(Engine):
             size = -(-self.frames_per_probe_step // batch) * batch
         if self._batch_size is not None:
             return [chunks(part, min(self._batch_size, largest)) for part in chunks(order, size)]
-        cut = powers_of_two if is_foreign(task.state.probe) else chunks
         return [
-            [batch for wave in waves(corners, part, self.window) for batch in cut(wave, largest)]
+            [x for wave in waves(corners, part, self.window) for x in self._cut(wave, task)]
             for part in chunks(order, size)
         ]
+
+    def _cut(self, wave: HostArray, task: Pass) -> list[HostArray]:
+        from .schedule import chunks, powers_of_two
+
+        return (powers_of_two if is_foreign(task.state.probe) else chunks)(wave, self._largest)
 
     def _visit(self, task: Pass, block: Block, group: Group) -> None:
         state, updates = task.state, self._update is not None

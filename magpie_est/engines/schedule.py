@@ -89,11 +89,12 @@ def rounds(
     return result
 
 
-def powers_of_two(order: HostArray, largest: int) -> list[HostArray]:
+def powers_of_two(order: HostArray, largest: int, any_up_to: int = 1) -> list[HostArray]:
     """`order` in pieces of few different sizes, since a device plans or compiles for each."""
     pieces = []
     while len(order):
-        size = 1 << min(len(order), largest).bit_length() - 1
+        size = min(len(order), largest)
+        size = size if size <= any_up_to else 1 << size.bit_length() - 1
         pieces.append(order[:size])
         order = order[size:]
     return pieces

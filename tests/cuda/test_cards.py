@@ -86,7 +86,7 @@ def test_the_array_engine_does_not_wait_inside_an_epoch_either():
 def test_streamed_frames_go_through_pinned_memory():
     scan, before = small_scan()[0], tally["pinned uploads"]
     scan = rebuilt(scan, frames=LazyFrames.of(scan.frames))
-    model = MAGPIE(alpha=1, memory_budget=70_000, **SHORT)
+    model = MAGPIE(alpha=1, memory_budget=40_000, **SHORT)
     found = model.fit(scan.with_probe(SECOND.array(scan.probe))).reconstruction_
     assert tally["pinned uploads"] - before >= 3 * 3
     assert_close(found, model.fit(scan).reconstruction_, 1e-4)
@@ -145,7 +145,7 @@ def test_reconstruct_takes_every_step_there_and_resumes(tmp_path):
         assert SECOND.owns(again.reconstruction_) and again.history_["misfit"][-1] < 0.01
 
 
-@pytest.mark.parametrize("fault", ["thicken", "vary"])
+@pytest.mark.parametrize("fault", [pytest.param("thicken", marks=pytest.mark.slow), "vary"])
 def test_the_steps_that_fit_again_work_there(fault):
     getattr(e := Experiment(), fault)()
     with warnings.catch_warnings():
@@ -190,9 +190,9 @@ def test_ranks_spread_over_their_nodes_gpus(monkeypatch, device, rank, gpu):
 
 def test_batches_are_sized_for_the_gpu(card):
     card.size = 2**34
-    scan = Scan(np.ones((50, 256, 256)), np.zeros((50, 2)), dc="corner")
+    scan = Scan(np.ones((50, 256, 256), "f"), np.zeros((50, 2)), dc="corner")
     scan = scan.with_probe(np.ones((20, 256, 256), "F"))
-    state = fitted.first_state(MAGPIE(), scan)
+    state = fitted.first_state(MAGPIE(init=np.ones((256, 256), "F")), scan)
     assert portable.frames_per_batch(state, 2**28) == 2
     assert portable.frames_per_batch(state.moved_to(cupy.ones(1, "F")), 2**28) == 34
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import cupy
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from magpie_est import MAGPIE, RPIE, Geometry
 from magpie_est.engines.cuda import check, kernels
@@ -59,11 +60,11 @@ COVERED = {
 
 
 def problem(shape=(24, 24), masked=False, **options):
-    scan, _ = small_scan(shape, (3, 4), noise=0.01, **options)
+    scan, truth = small_scan(shape, (3, 4), noise=0.01, **options)
     if masked:
         valid = np.random.default_rng(0).random(scan.shape) > 0.05
         scan = rebuilt(scan, valid=valid, saturation=np.percentile(scan.frames, 99.8))
-    return scan
+    return scan, truth
 
 
 def on_gpu(scan):
@@ -77,12 +78,29 @@ def outputs(model):
 @pytest.mark.parametrize("shape", [(32, 32), (100, 100), (128, 128), (256, 256), (45, 70)], ids=str)
 @pytest.mark.parametrize("case", COVERED)
 def test_ten_epochs_agree_with_the_compiled_engine(case, shape, card):
-    model, scan = COVERED[case][0].set_params(**TEN), problem(shape, **COVERED[case][1])
+    """From near the truth. Under a flat start, rounding decides the phase of every dark pixel."""
+    scan, truth = problem(shape, **COVERED[case][1])
+    noise = np.random.default_rng(0).normal(size=(*truth.shape, 2)) @ [1, 1j]
+    start = (truth + 0.05 * noise)[
+        tuple(map(slice, scan.origin, np.add(scan.origin, scan.object_shape)))
+    ]
     card.backwards = len(case) % 2
+    compare(clone(COVERED[case][0]).set_params(init=start, **TEN), scan, 1e-5)
+
+
+@pytest.mark.parametrize("case", COVERED)
+def test_in_double_precision_they_agree_from_a_flat_start_too(case):
+    scan, _ = problem((32, 32), double=True, **COVERED[case][1])
+    compare(clone(COVERED[case][0]).set_params(**TEN), scan, 1e-5)
+
+
+def compare(model, scan, tolerance):
     expected, found = model.fit(scan).reconstruction_, model.fit(on_gpu(scan)).reconstruction_
     difference = np.linalg.norm(found.get() - expected) / np.linalg.norm(expected)
     print(f"difference {difference:.1e}")
-    assert difference < 1e-5
+    assert difference < tolerance
+    early = model.set_params(max_iter=9).fit(scan).reconstruction_
+    assert np.linalg.norm(early - expected) / np.linalg.norm(expected) > 10 * tolerance
 
 
 EVERYTHING = {"n_probe_modes": 2, "refine_positions": True, "refine_gains": True, **BLIND}
@@ -99,13 +117,15 @@ MIXED = {
 @pytest.mark.parametrize("case", MIXED)
 def test_either_order_of_threads_gives_the_array_engines_result(case, card):
     settings, options = MIXED[case]
-    scan = problem(masked=True, jitter=1.0, double=True, **options)
+    scan, _ = problem(masked=True, jitter=1.0, double=True, **options)
     model = MAGPIE(**(TEN | EVERYTHING | settings | {"max_iter": 5}))
     expected, runs = outputs(model.set_params(engine="array").fit(scan)), []
     for card.backwards in (False, True):
         runs.append(outputs(model.set_params(engine="auto").fit(on_gpu(scan))))
     for forwards, backwards, right in zip(*runs, expected, strict=True):
-        assert_close(forwards, right, 1e-8)
+        assert_close(
+            forwards, right, 1e-6 if model.whole_object else 1e-8
+        )  # its splines are single
         assert_close(forwards, backwards, 0)
 
 
@@ -153,7 +173,7 @@ BREAKS = {
 def test_a_broken_kernel_is_caught_at_first_use_and_the_image_is_right(name, compiled_from):
     assert SOURCE.count(BREAKS[name][0]) == 1
     compiled_from(SOURCE.replace(*BREAKS[name]))
-    scan, model = problem(jitter=1.0), MAGPIE(**TEN, **BLIND)
+    scan, model = problem(jitter=1.0)[0], MAGPIE(**TEN, **BLIND)
     with pytest.warns(RuntimeWarning, match="magpie doctor") as said:
         model.fit(on_gpu(scan))
         found = model.fit(on_gpu(scan)).reconstruction_
@@ -162,7 +182,7 @@ def test_a_broken_kernel_is_caught_at_first_use_and_the_image_is_right(name, com
 
 
 def test_divergence_stays_visible():
-    scan = problem()
+    scan, _ = problem()
     huge = np.full(scan.object_shape, 1e30, np.complex64)
     with pytest.raises(FloatingPointError):
         RPIE(init=huge, **TEN).fit(on_gpu(scan))

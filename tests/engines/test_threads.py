@@ -60,11 +60,13 @@ def test_compilation_works_beside_an_install_that_cannot_be_written(tmp_path, ho
     environment = {
         k: v for k, v in os.environ.items() if k not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     }
+    folders = {"HOME": str(home), "TMPDIR": str(tmp_path)}
     hits = [
-        run_python("-c", script, cwd=tmp_path, env=environment | {"HOME": str(home)}).stdout.strip()
+        run_python("-c", script, cwd=tmp_path, env=environment | folders).stdout.strip()
         for _ in "ab"
     ]
-    assert hits == ["0", str(int(home_is_writable))]
+    assert hits == ["0", "1"]
+    assert any(tmp_path.glob("magpie_est-*")) != home_is_writable
 
 
 def test_a_crew_works_at_once_passes_errors_on_and_leaves_no_thread():

@@ -8,7 +8,7 @@ constexpr int PIXELS = HEIGHT * WIDTH;
 constexpr real TINY = sizeof(real) == 4 ? 0x1p-126 : 0x1p-1022;
 constexpr real LEAST = sizeof(real) == 4 ? 0x1p-63 : 0x1p-511;  // its root
 
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS) void
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 1) void
 #define INLINE __device__ __forceinline__
 // The threads of a block share the values of `i`.
 #define EACH(i, count) for (int i = threadIdx.x; i < (count); i += THREADS)

@@ -15,9 +15,12 @@ from ..batch import compare, go_forward
 from ..engine import Group, Pass, SweepRule
 from ..kernels import table as columns
 from ..portable import PortableEngine, some_frames
+from ..schedule import powers_of_two
 from ..stream import Block
 from ..workload import Workload
 from .kernels import MOST_FRAMES, Kernels, count_cells
+
+UNCUT = 8  # with the powers of two above it, as many sizes as CuPy keeps plans for
 
 
 def _forward(waves: Array) -> Array:
@@ -54,6 +57,9 @@ class CudaEngine(PortableEngine):
             shape = len(task.placement.corners), task.n_columns
             self._table = zeros(shape, state.probe, real_dtype(state.probe))
             self._use(cupy.ascontiguousarray(state.probe))
+
+    def _cut(self, wave: HostArray, task: Pass) -> list[HostArray]:
+        return powers_of_two(wave, self._largest, UNCUT)
 
     def _use(self, probe: Array) -> None:
         self._optics = self._optics._replace(basis=probe)
