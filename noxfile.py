@@ -95,7 +95,8 @@ def jax(session: nox.Session) -> None:
 @nox.session
 def writers(session: nox.Session) -> None:
     """Load what other programs write. Some are under the GPL, and stay in this environment."""
-    programs = "abtem", "emdfile", "hdf5storage", "rosettasciio"
+    programs = ["abtem", "emdfile", "hdf5storage", "rosettasciio"]
+    programs += ["libertem", "nionswift-io", "stempy"]
     session.install("-e", ".[zarr]", *programs, *groups("test"))
     session.run("pytest", "tests/io/test_own_writers.py", *session.posargs, env=ONE_THREAD)
 

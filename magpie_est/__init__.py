@@ -11,7 +11,7 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM, find_probe
-    from .io import Checkpoint, export_tiff, load_result, load_scan, save_result
+    from .io import Checkpoint, export_probe, export_tiff, load_result, load_scan, save_result
     from .pipeline import calibrate, diagnose, find_orientation, reconstruct
     from .report import Finding, ImageWarning, Report
     from .resolution import estimate_resolution
@@ -33,6 +33,7 @@ __all__ = [
     "calibrate",
     "diagnose",
     "estimate_resolution",
+    "export_probe",
     "export_tiff",
     "find_orientation",
     "find_probe",

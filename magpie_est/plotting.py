@@ -15,7 +15,8 @@ from scipy.ndimage import binary_fill_holes
 
 from .arrays import HostArray, on_their_device, to_host
 from .estimators.fitted import state_of
-from .metrics import lit_area, remove_phase_ramp
+from .metrics import lit_area
+from .phase import for_display
 
 __all__ = [
     "plot_convergence",
@@ -74,15 +75,18 @@ def _box(lit: HostArray) -> tuple[slice, slice]:
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
 
-def _phase(image: HostArray, lit: HostArray) -> HostArray:
-    # The global phase is arbitrary; centring it keeps the picture from wrapping.
-    return np.angle(image * np.exp(-1j * np.angle(image[lit].sum())))
+def _is_blind(model: Any) -> bool:
+    return bool(getattr(model, "refine_probe", False))
 
 
 def plot_object(
-    model: Any, axes: Sequence[Axes] | None = None, *, remove_ramp: bool = False
+    model: Any,
+    axes: Sequence[Axes] | None = None,
+    *,
+    remove_ramp: bool = False,
+    unwrap: bool = False,
 ) -> Any:
-    """The magnitude and the phase, in the lit area.
+    """The magnitude and the phase, in the lit area. The title says what was done to the phase.
 
     Parameters
     ----------
@@ -90,6 +94,8 @@ def plot_object(
     axes : two Axes, optional
     remove_ramp : bool, default False
         Apply `magpie_est.metrics.remove_phase_ramp` first.
+    unwrap : bool, default False
+        Unwrap the phase, if that is safe.
 
     Returns
     -------
@@ -99,11 +105,9 @@ def plot_object(
     lit, image = lit_area(model), to_host(model.reconstruction_)
     box = _box(lit)
     lit, image = lit[box], image[box]
-    if remove_ramp:
-        image = remove_phase_ramp(image, lit)
-    for ax, values, title in zip(
-        axes, (np.abs(image), _phase(image, lit)), ("Magnitude", "Phase (rad)"), strict=True
-    ):
+    phase, done = for_display(image, lit, remove_ramp=remove_ramp, unwrap=unwrap)
+    titles = "Magnitude", ", ".join(["Phase (rad)", *done])
+    for ax, values, title in zip(axes, (np.abs(image), phase), titles, strict=True):
         low, high = np.percentile(values[lit], [1, 99])
         if high - low < 1e-4 * abs(high):  # a magnitude that was held has only rounding to show
             low, high = 0, 2 * high
@@ -169,7 +173,8 @@ def plot_slices(model: Any, axes: Sequence[Axes] | None = None) -> Any:
     state, lit = state_of(model), lit_area(model)
     axes = _new_axes(min(len(state.slice_spacing), MOST_SLICES - 1) + 2) if axes is None else axes
     box = _box(lit)
-    phases = np.array([_phase(layer[box], lit[box]) for layer in to_host(state.object)])
+    finish = {"remove_ramp": _is_blind(model), "unwrap": False}
+    phases = np.array([for_display(x[box], lit[box], **finish)[0] for x in to_host(state.object)])
     low, high = np.percentile(phases[:, lit[box]], [0.5, 99.5])
     style = {"cmap": "gray", "vmin": low, "vmax": high}
     chosen = np.linspace(0, len(phases) - 1, len(axes) - 1).round().astype(int)
@@ -211,8 +216,13 @@ def _report_lines(model: Any) -> list[str]:
 
 
 @on_their_device
-def plot_summary(model: Any, *, title: str = "", remove_ramp: bool = False) -> Figure:
-    """The object, the probe, the convergence and any verdict in one figure, without a display."""
+def plot_summary(model: Any, *, title: str = "", remove_ramp: bool | None = None) -> Figure:
+    """The object, the probe, the convergence and any verdict in one figure, without a display.
+
+    The phase is unwrapped where that is safe. Unless `remove_ramp` says otherwise, it loses its
+    ramp if the probe was refined, since the data then leave that ramp open.
+    """
+    remove_ramp = _is_blind(model) if remove_ramp is None else remove_ramp
     state, lines = state_of(model), _report_lines(model)
     extras: list[tuple[Any, int]] = []
     if state.slice_spacing:
@@ -231,7 +241,7 @@ def plot_summary(model: Any, *, title: str = "", remove_ramp: bool = False) -> F
     def row(index: int, count: int, gap: float = 0.1) -> list[Axes]:
         return list(rows[index].subgridspec(1, count, wspace=gap).subplots(squeeze=False)[0])
 
-    plot_object(model, row(0, 2), remove_ramp=remove_ramp)
+    plot_object(model, row(0, 2), remove_ramp=remove_ramp, unwrap=True)
     for index, (plot, count) in enumerate(extras, start=1):
         plot(model, row(index, count))
     probe, convergence = row(-1, 2, 0.3)

@@ -52,6 +52,7 @@ class Record:
     """
 
     loaded: HostArray | None  # the positions as loaded; a result of format 2 lacks them
+    numbers: HostArray | None = None  # of those frames in their file, unless scans were joined
 
     # What the user asked for.
     skip: tuple[str, ...] = ()

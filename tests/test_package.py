@@ -16,7 +16,17 @@ PACKAGE, ROOT = Path(magpie_est.__file__).parent, Path(__file__).parents[1]
 # A package imports only from itself and from those below it.
 LAYERS = [
     *("__main__", "cli", "pipeline", "plotting", "model_selection", "datasets", "io", "resolution"),
-    *("metrics", "estimators", "solvers", "engines", "state", "probes", "multigrid", "physics"),
+    *(
+        "phase",
+        "metrics",
+        "estimators",
+        "solvers",
+        "engines",
+        "state",
+        "probes",
+        "multigrid",
+        "physics",
+    ),
     *("record", "scan", "report", "arrays", "version"),
 ]
 

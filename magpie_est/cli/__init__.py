@@ -3,7 +3,6 @@
 import atexit
 import gc
 import logging
-import os
 import signal
 import sys
 import warnings
@@ -12,25 +11,17 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from .parser import as_flags, build_parser, parse
+from .messages import explained, plain, show_warning
+from .parser import build_parser, parse
 
 __all__ = ["build_parser", "main"]
 
 log = logging.getLogger("magpie_est")
 
 
-def _plain(text: object) -> str:
-    """A file's name can hold bytes that are no text."""
-    return os.fsencode(str(text)).decode(errors="replace")
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {_plain(as_flags(str(message)))}", file=sys.stderr)
-
-
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(_plain(record.getMessage()), flush=True)
+        print(plain(record.getMessage()), flush=True)
 
 
 @contextmanager
@@ -67,24 +58,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it raises what matters
     try:
         with warnings.catch_warnings(), _saying_progress(quiet=bool(vars(options).get("quiet"))):
-            warnings.showwarning = _show_warning
-            _load(options.command).run(options)
+            warnings.showwarning = show_warning
+            return _load(options.command).run(options) or 0
     except KeyboardInterrupt as interrupt:
         print(f"\nInterrupted. {interrupt}", file=sys.stderr)
         return 128 + getattr(interrupt, "number", signal.SIGINT)
     except Exception as error:
         if options.debug:
             raise
-        expected = isinstance(
-            error, ValueError | TypeError | OSError | FloatingPointError | ImportError
-        )
-        detail = (
-            as_flags(str(error)) if expected else f"{error!r}. Run with --debug for a traceback."
-        )
         if options.comm is not None:
             from ..engines.mpi import abort
 
-            abort(options.comm, f"error: {detail}")
-        print(f"error: {_plain(detail)}", file=sys.stderr)
+            abort(options.comm, f"error: {explained(error)}")
+        print(f"error: {explained(error)}", file=sys.stderr)
         return 1
-    return 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..io import load_result, load_scan
 from ..io.load import describe_file
+from ..io.recording import UNKNOWN_ORIENTATION
 from ..io.results import is_result
 from ..pipeline import diagnose, limits
 from ..pipeline.job import Job
@@ -19,6 +20,7 @@ from ..pipeline.steps import LOOKING
 from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..solvers.beam import flicker
+from .messages import show_warning
 from .parser import LOADING, as_flags, given
 
 Line = tuple[str, Any]
@@ -60,8 +62,8 @@ def _findings(scan: Scan) -> list[str]:
     return findings + [f"A reconstruction would say: {sentence}" for sentence in sentences]
 
 
-def _scan(scan: Scan) -> Iterator[Line]:
-    findings, statistics = _findings(scan), access.statistics(scan)
+def _scan(scan: Scan, caveats: list[str]) -> Iterator[Line]:
+    findings, statistics = caveats + _findings(scan), access.statistics(scan)
     yield "format", scan.file_format
     yield (
         "frames",
@@ -104,9 +106,13 @@ def run(options: argparse.Namespace) -> None:
         return
     loading: dict[str, Any] = {"lazy": "auto", **given(options, LOADING)}
     try:
-        scan = load_scan(options.file, **loading)
+        with warnings.catch_warnings(record=True) as said:
+            scan = load_scan(options.file, **loading)
     except ValueError:
         # Say what is there before saying what is missing.
         _print(describe_file(options.file, loading.get("datasets")).items())
         raise
-    _print(_scan(scan))
+    for warning in said:
+        show_warning(warning.message)
+    caveats = [text for x in said if (text := str(x.message)) != UNKNOWN_ORIENTATION]
+    _print(_scan(scan, caveats))

@@ -17,6 +17,7 @@ class Outputs(NamedTuple):
     result: Path
     png: Path
     tiff: Path | None
+    probe: Path | None
 
 
 def save_picture(figure: Any, path: Path, maker: str, **options: Any) -> None:
@@ -38,10 +39,6 @@ def is_our_picture(path: Path, maker: str) -> bool:
     )
 
 
-def result_path(options: argparse.Namespace) -> Path:
-    return options.output or Path(f"{options.files[0].resolve().stem}_magpie.h5")
-
-
 def _check_is_no_input(path: Path, options: argparse.Namespace) -> None:
     named = (*options.files, *given(options, LOADING | PREPARING).values())
     for source in (x for x in named if isinstance(x, Path) and x.exists()):
@@ -54,15 +51,15 @@ def _check_is_no_input(path: Path, options: argparse.Namespace) -> None:
             )
 
 
-def choose_outputs(options: argparse.Namespace) -> Outputs:
+def choose_outputs(result: Path, options: argparse.Namespace) -> Outputs:
     """The files to write, checked before any work."""
-    result = result_path(options)
     if result.suffix.lower() in PICTURE_SUFFIXES:
         raise ValueError(f"--output names the HDF5 result, so {result} should end in .h5.")
     # In run_0.1 the ".1" is no suffix.
     stem = result.stem if result.suffix.lower() in HDF5_SUFFIXES else result.name
-    tiff = result.with_name(f"{stem}.tiff") if options.tiff else None
-    outputs = Outputs(result, result.with_name(f"{stem}.png"), tiff)
+    tiff = result.with_name(f"{stem}.tiff") if options.tiff or options.unwrap else None
+    probe = result.with_name(f"{stem}_probe.tiff") if options.export_probe else None
+    outputs = Outputs(result, result.with_name(f"{stem}.png"), tiff, probe)
     resumes = options.resume and result.is_file()
     for path in filter(None, outputs):
         _check_is_no_input(path, options)

@@ -34,6 +34,12 @@ def _number_or_file(text: str) -> float | Path:
         return Path(text)
 
 
+def _slice(text: str) -> slice:
+    if not (match := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} must be START:STOP, such as 2: or 0:4096")
+    return slice(*(end and int(end) for end in match.groups()))
+
+
 def _role(text: str) -> tuple[str, str]:
     role, equals, name = text.partition("=")
     if not equals:
@@ -63,6 +69,13 @@ LOADING: dict[str, dict[str, Any]] = {
         "help": "of a raster whose frames are stored one after another",
     },
     "scan_step": {**PAIR, "help": "the step of a raster stored without positions"},
+    "scan_number": {"metavar": "N", "help": "the scan to take from a SPEC file of positions"},
+    "frames": {
+        "type": _slice,
+        "metavar": "START:STOP",
+        "help": "the file's frames that belong to the scan, counted from 0",
+    },
+    "flyback": {"type": int, "metavar": "N", "help": "frames to drop after each row"},
     "probe": {**FILE, "help": "a .npy file, or an earlier result"},
     "valid": {**FILE, "help": "a .npy or TIFF file, non-zero at good pixels"},
     "dark": {**FILE, "help": "a .npy or TIFF file to subtract"},
@@ -185,16 +198,20 @@ PREPARING: dict[str, dict[str, Any]] = {
         "help": "of either, as --defocus=-5e-9; positive is downstream of the focus",
     },
     "start": {**FILE, "help": "start from this result's object, probe and positions"},
+    "calibration": {**FILE, "help": "try this result's probe, turn and step first"},
     "device": {"help": "cpu (the default), cuda[:N] for CuPy, jax[:DEVICE] or torch:DEVICE"},
 }
 RUNNING: dict[str, dict[str, Any]] = {
-    "output": {**FILE, "help": "the result (default: NAME_magpie.h5), with its picture beside it"},
+    "output": {**FILE, "help": "the result (default: NAME_magpie.h5), or a folder for several"},
     "overwrite": {**FLAG, "help": "replace an earlier result and its pictures"},
     "join": {
         **FILE,
         "nargs": "*",
         "help": "fit all the files as one: scans that overlap, each with its own flux and offset",
     },
+    "hand_on": {**FLAG, "help": "give each trustworthy scan's probe and calibration to the next"},
+    "json": {**FLAG, "help": "print the reports as JSON, and all else on standard error"},
+    "strict": {**FLAG, "help": "exit with 3 if a verdict is doubtful, and with 4 if one failed"},
     "resume": {**FLAG, "help": "continue from the output file, if it exists"},
     "follow": {**FLAG, "help": "reconstruct while the file or folder is still growing"},
     "idle": {
@@ -210,33 +227,35 @@ RUNNING: dict[str, dict[str, Any]] = {
         "help": "(default: 60)",
     },
     "tiff": {**FLAG, "help": "also write magnitude and phase as a TIFF file"},
-    "remove_ramp": {**FLAG, "help": "take the phase ramp off the PNG and the TIFF"},
+    "remove_ramp": {**FLAG, "help": "take the phase ramp off the TIFF file"},
+    "unwrap": {**FLAG, "help": "write the TIFF file with its phase unwrapped"},
+    "export_probe": {**FLAG, "help": "also write the probe as a TIFF file"},
     "frc": {**FLAG, "help": "estimate the resolution from two half scans"},
     "quiet": {**FLAG, "help": "print warnings and errors only"},
     "keep_bad_frames": {**FLAG, "help": "the same as --skip frames"},
     "mpi": {**FLAG, "help": "share the fit among the ranks of mpiexec"},
 }
-MOST_NEEDED = (
-    "output",
-    "overwrite",
-    "positions",
-    "scan_step",
-    "energy",
-    "voltage",
-    "pixel_size",
-    "crop",
-)
+OPTIONS = RUNNING | LOADING | PREPARING | FITTING
+# For --help. What is left over comes last.
 GROUPS = {
-    "running and writing": RUNNING,
-    "reading (lengths in metres)": LOADING,
-    "preparing": PREPARING,
-    "fitting": FITTING,
+    "most often needed (all lengths are in metres)": "output overwrite positions scan_step crop",
+    "the instrument, where the file does not say": "energy voltage wavelength distance "
+    "detector_pixel pixel_size near_field focus_distance",
+    "what is written": "tiff unwrap remove_ramp export_probe frc json strict quiet",
+    "series, and long or live runs": "hand_on calibration join resume start follow idle "
+    "checkpoint_every",
+    "frames and their positions": "frames flyback scan_shape scan_number position_unit "
+    "position_columns datasets parameters orientation",
+    "the detector": "valid dark center dc binning detector_gain read_noise point_spread descan",
+    "the beam and the sample": "probe convergence zone_plate defocus spectrum oversampling "
+    "surface_tilt position_axes crystal_tilt",
+    "the machine": "device n_jobs mpi lazy memory_budget batch_size max_object_pixels",
 }
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        known = [_flag(name) for table in GROUPS.values() for name in table]
+        known = [_flag(name) for name in OPTIONS]
         unknown = re.match(r"unrecognized arguments: .*?(--[\w-]+)", message)
         close = difflib.get_close_matches(unknown[1], known, n=1) if unknown else []
         hint = f"Did you mean {close[0]}?" if close else "See --help."
@@ -251,7 +270,8 @@ def as_flags(message: str) -> str:
     """Add the flags for the Python arguments that a message asks for."""
     cures = " ".join(re.findall(r"(?:[Pp]ass|lacks|with|needs|[Rr]aise|[Ss]et|try) .*", message))
     options = [*LOADING, *(name for name in FITTING if "_" in name)]
-    names = [name for name in options if re.search(rf"(?<![\w/'-]){name}(?![\w/'])", cures)]
+    words = {name: name for name in options} | {"frames": "frames="}  # too common a word
+    names = [n for n, word in words.items() if re.search(rf"(?<![\w/'-]){word}(?![\w/'])", cures)]
     return f"{message} [{', '.join(map(_flag, names))}]" if names else message
 
 
@@ -261,12 +281,12 @@ def given(options: argparse.Namespace, table: dict[str, Any]) -> dict[str, Any]:
     return values | ({"datasets": dict(values["datasets"])} if "datasets" in values else {})
 
 
-def _add_group(
-    parser: argparse.ArgumentParser, title: str, table: dict[str, dict[str, Any]]
-) -> None:
-    group = parser.add_argument_group(title)
-    for name, settings in table.items():
-        group.add_argument(*["-o"] * (name == "output"), _flag(name), **settings)
+def _add_options(parser: argparse.ArgumentParser, table: dict[str, dict[str, Any]]) -> None:
+    left = dict(table)
+    for title, names in (GROUPS | {"overruling the automatic choices": " ".join(table)}).items():
+        group = parser.add_argument_group(title)
+        for name in filter(left.__contains__, names.split()):
+            group.add_argument(*["-o"] * (name == "output"), _flag(name), **left.pop(name))
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -275,8 +295,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.files += options.join or []
         if not options.files:
             parser.error("the following arguments are required: FILE")
-        if options.join is None and len(options.files) > 1:
-            parser.error("several files need --join, to be fitted as one")
+        if options.join is None and len(options.files) > 1 and (options.follow or options.mpi):
+            parser.error(f"--{'mpi' if options.mpi else 'follow'} takes one scan at a time")
         if options.join is not None and options.follow:
             parser.error("--follow takes one file, so leave out --join")
     return options
@@ -296,17 +316,14 @@ def build_parser() -> argparse.ArgumentParser:
         child.add_argument("--debug", action="store_true", help="show a traceback on errors")
         return child
 
-    purpose = "Turn a scan into a result file, a picture and a verdict. Most files need no option."
+    purpose = "Turn each scan into a result, a picture and a verdict. Most files need no option."
     reconstruct = command("reconstruct", "FILE [FILE ...] ", purpose)
     reconstruct.add_argument("files", **FILE, nargs="*")
-    first = {name: (RUNNING | LOADING)[name] for name in MOST_NEEDED}
-    _add_group(reconstruct, "most often needed (lengths in metres)", first)
-    for title, table in GROUPS.items():
-        _add_group(reconstruct, title, {k: v for k, v in table.items() if k not in first})
+    _add_options(reconstruct, OPTIONS)
     info = command("info", "FILE ", "Say what a scan or a result holds, and what looks wrong.")
     info.add_argument("file", type=Path)
-    _add_group(info, "reading (lengths in metres)", LOADING)
-    demo = command("demo", "", "Simulate a scan, run three solvers and draw their images.")
+    _add_options(info, LOADING)
+    demo = command("demo", "", "Reconstruct a simulated microscope's file, then the paper's scan.")
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")
     demo.add_argument("--overwrite", **FLAG, help="replace a file that is not an earlier figure")
     demo.add_argument("--max-iter", type=int, default=300, metavar="N", help="(default: 300)")

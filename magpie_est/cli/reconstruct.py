@@ -2,23 +2,28 @@
 
 import argparse
 import logging
-import os
+import sys
+import time
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from ..io import export_tiff, save_result
+from ..io import export_probe, export_tiff, save_result
 from ..io.checkpoint import Supervisor
 from ..io.files import claimed
+from ..pipeline.job import Job
 from ..pipeline.run import run_job
 from ..plotting import plot_summary
+from ..report import TRUSTWORTHY
 from ..resolution import estimate_resolution
-from ..scan import Scan
-from . import log
-from .outputs import Outputs, choose_outputs, result_path, save_picture
+from . import log, series
+from .messages import explained, plain, show_warning
+from .outputs import Outputs, choose_outputs, save_picture
 from .parser import FITTING, LOADING, PREPARING, as_flags, given
+from .series import Entry
 
 
 def _world() -> Any:
@@ -38,13 +43,14 @@ def _overrides(options: argparse.Namespace, outputs: Outputs) -> dict[str, Any]:
     return overrides | {"comm": options.comm, "verbose": not options.quiet}
 
 
-def _draw(model: Any, options: argparse.Namespace, outputs: Outputs, summary: str) -> None:
-    name = os.fsencode(" + ".join(path.name for path in options.files)).decode(errors="replace")
-    figure = plot_summary(model, title=f"{name}: {summary}", remove_ramp=bool(options.remove_ramp))
-    save_picture(figure, outputs.png, "magpie_est", pil_kwargs={"compress_level": 3})
+def _draw(model: Any, entry: Entry, options: argparse.Namespace, png: Path, summary: str) -> None:
+    name = plain(" + ".join(path.name for path in entry.files))
+    figure = plot_summary(model, title=f"{name}: {summary}", remove_ramp=options.remove_ramp)
+    save_picture(figure, png, "magpie_est", pil_kwargs={"compress_level": 3})
 
 
-def _write(model: Any, scan: Scan, options: argparse.Namespace, outputs: Outputs) -> None:
+def _write(job: Job, entry: Entry, options: argparse.Namespace, outputs: Outputs) -> None:
+    model, scan = job.model, job.scan
     save_result(model.set_params(callback=None, verbose=0), outputs.result, overwrite=True)
     misfit = model.history_["misfit"][-1]
     summary = f"alpha {model.alpha_:g}, {model.n_iter_} epochs, relative misfit {misfit:.4g}"
@@ -54,9 +60,12 @@ def _write(model: Any, scan: Scan, options: argparse.Namespace, outputs: Outputs
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
     for line in str(model.report_).splitlines():
         log.info(as_flags(line) if line.startswith("Try") else line)
-    _draw(model, options, outputs, summary)
+    _draw(model, entry, options, outputs.png, summary)
     if outputs.tiff:
-        export_tiff(model, outputs.tiff, remove_ramp=bool(options.remove_ramp), overwrite=True)
+        finish = {"remove_ramp": bool(options.remove_ramp), "unwrap": bool(options.unwrap)}
+        export_tiff(model, outputs.tiff, **finish, overwrite=True)
+    if outputs.probe:
+        export_probe(model, outputs.probe, overwrite=True)
     log.info(f"Wrote {', '.join(str(path) for path in outputs if path)}")
     if options.frc:
         pixels = estimate_resolution(model, scan).resolution
@@ -67,23 +76,69 @@ def _write(model: Any, scan: Scan, options: argparse.Namespace, outputs: Outputs
         )
 
 
-def run(options: argparse.Namespace) -> None:
-    options.comm = _world() if options.mpi else None
+def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
     writes = options.comm is None or options.comm.rank == 0
-    if not writes:
-        warnings.simplefilter("ignore")
-        log.setLevel(logging.ERROR)
-    with claimed(result_path(options)) if writes else nullcontext():
-        outputs = choose_outputs(options)
-        source, overrides = options.files, _overrides(options, outputs)
+    with claimed(entry.result) if writes else nullcontext():
+        outputs = choose_outputs(entry.result, options)
+        source: Any = entry.files
+        overrides = _overrides(options, outputs)
         with Supervisor(outputs.result, options.checkpoint_every) as supervisor:
             if options.follow:
                 from ..pipeline.live import follow
 
                 def show(model: Any) -> None:
-                    _draw(model, options, outputs, f"{len(model.positions_)} frames so far")
+                    summary = f"{len(model.positions_)} frames so far"
+                    _draw(model, entry, options, outputs.png, summary)
 
-                source, overrides = follow(options.files[0], overrides, show, idle=options.idle)
+                source, overrides = follow(entry.files[0], overrides, show, idle=options.idle)
             job = run_job(source, overrides | {"callback": supervisor}, gathers_everywhere=False)
             if writes:
-                _write(job.model, job.scan, options, outputs)
+                _write(job, entry, options, outputs)
+    entry.report = job.model.report_
+    return supervisor
+
+
+def _take(entry: Entry, options: argparse.Namespace, *, is_last: bool) -> None:
+    """Whatever goes wrong with one scan costs only that one."""
+
+    def noted(message: Any, *_: Any, **__: Any) -> None:
+        entry.warnings.append(plain(message))
+        show_warning(message)
+
+    start = time.monotonic()
+    try:
+        with warnings.catch_warnings():  # or a warning would be shown for the first scan only
+            warnings.showwarning = noted
+            supervisor = _reconstruct(entry, options)
+        if not is_last:
+            supervisor.obey()
+    except Exception as error:
+        if options.debug or options.comm is not None:
+            raise
+        entry.problem = explained(error)
+        print(f"error: {entry.problem}", file=sys.stderr)
+    finally:
+        entry.seconds = time.monotonic() - start
+
+
+def run(options: argparse.Namespace) -> int:
+    options.comm = _world() if options.mpi else None
+    speaks = options.comm is None or options.comm.rank == 0
+    if not speaks:
+        warnings.simplefilter("ignore")
+        log.setLevel(logging.ERROR)
+    for_scripts, entries = sys.stdout, []
+    with redirect_stdout(sys.stderr if options.json else sys.stdout):
+        try:
+            for entry in (entries := series.plan(options)):
+                if len(entries) > 1:
+                    log.info(f"\nScan {entries.index(entry) + 1} of {len(entries)}: {entry.name}")
+                _take(entry, options, is_last=entry is entries[-1])
+                if options.hand_on and entry.verdict == TRUSTWORTHY:
+                    options.calibration = entry.result
+        finally:
+            if len(entries) > 1:
+                log.info(f"\n{series.table(entries)}")
+            if options.json and speaks and entries:
+                print(series.as_json(entries), file=for_scripts)
+    return series.status(entries, strict=bool(options.strict))

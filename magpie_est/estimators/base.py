@@ -292,11 +292,25 @@ class Retriever(BaseEstimator, ABC):
             return engine.evaluate(state).measures
 
 
+class _WholeLines:
+    """Standard error for a bar that redraws itself, where each drawing must be a line."""
+
+    def write(self, text: str) -> None:
+        if line := text.strip():
+            print(line, file=sys.stderr, flush=True)
+
+    def flush(self) -> None:
+        pass
+
+
 def _progress_bar(total: int, shown: bool, knows_the_end: bool) -> Any:
-    # A log file keeps every redrawing.
     is_log = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
     pace = SECONDS_BETWEEN_LOG_LINES if is_log else 0.1
     # `max_iter` is only a bound, so it would promise a time that is far too long.
     layout = None if knows_the_end else "{l_bar}{bar}| {n}/{total} [{elapsed}, {rate_fmt}{postfix}]"
-    paces = {"mininterval": pace, "maxinterval": pace}
+    paces: dict[str, Any] = {
+        "mininterval": pace,
+        "maxinterval": pace,
+        "file": _WholeLines() if is_log else None,
+    }
     return tqdm(total=total, unit="epoch", disable=not shown, bar_format=layout, **paces)

@@ -96,6 +96,11 @@ class Supervisor(Checkpoint):
             raise Interrupted("", number)
         self._signal = number
 
+    def obey(self) -> None:
+        """A signal that came after the last epoch has let its run finish, but ends a series."""
+        if self._signal:
+            raise Interrupted("Continue with --resume.", self._signal)
+
     def __call__(self, model: Any) -> None:
         self._has_epoch = True
         if _agreed(model, bool(self._signal)):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import HostArray, to_host
+from ..estimators.fitted import record_of
 from ..probes import electron_wavelength
 from ..scan.checks import as_numeric
 from . import formats
@@ -53,26 +54,43 @@ def _numbers(name: str, value: Any) -> Any:
             ) from None
 
 
-def tables(value: Any, columns: Any) -> list[Table]:
+def _from_result(path: Path) -> Table:
+    """A position for each frame that the result's scan had, the dropped ones too."""
+    model = load_result(path)
+    positions, record = model.positions_, record_of(model)
+    if record is not None and record.dropped:
+        count = len(positions) + len(record.dropped)
+        kept = np.delete(np.arange(count), list(record.dropped))
+        whole = np.stack([np.interp(np.arange(count), kept, x) for x in positions.T], axis=1)
+        if record.loaded is not None:
+            whole = record.loaded @ record.linear + record.shift
+        whole[kept], positions = positions, whole
+    return Table(positions, PIXELS, [], is_prepared=True, frames=record.numbers if record else None)
+
+
+def tables(value: Any, columns: Any, number: Any) -> list[Table]:
     """The positions. A file of several scans gives a table for each."""
+    if isinstance(value, str | os.PathLike) and not is_result(path := Path(value)):
+        with reading(path):
+            if formats.container(path) in (None, "xlsx"):
+                return read_tables(path, columns, number)
+    if number is not None:
+        raise ValueError("scan_number chooses a scan of a SPEC file. Pass one as positions.")
     if hasattr(value, "columns") and hasattr(value, "to_csv"):
         named = not all(isinstance(name, int) for name in value.columns)
         try:
             return tables_of_text(value.to_csv(index=False, header=named), "The DataFrame", columns)
         except FileError as error:
             raise ValueError(f"positions is a DataFrame, and {error}") from None
-    if isinstance(value, str | os.PathLike):
-        if is_result(path := Path(value)):
-            return [Table(load_result(path).positions_, PIXELS, [], is_prepared=True)]
-        with reading(path):
-            if formats.container(path) in (None, "xlsx"):
-                return read_tables(path, columns)
+    if isinstance(value, str | os.PathLike) and is_result(Path(value)):
+        return [_from_result(Path(value))]
     if columns is not None:
         raise ValueError("position_columns names the columns of a table. Pass one as positions.")
     if value is None:
         return []
     values = _array("positions", value)
-    return [Table(as_pairs("positions", values), None, [], is_raster=values.ndim == 3)]
+    grid = (len(values), values.shape[1]) if values.ndim == 3 else None
+    return [Table(as_pairs("positions", values), None, [], grid)]
 
 
 def _wavelength(

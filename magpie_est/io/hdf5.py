@@ -81,6 +81,30 @@ def _source(dataset: h5py.Dataset, filename: str, name: str) -> h5py.Dataset:
     return require(open_hdf5(path), name)
 
 
+def _blocks(dataset: h5py.Dataset, mapping: Any) -> list[slice] | None:
+    """Where a mapping without an end puts one block of frames after another, or None."""
+    space = mapping.vspace
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
+        return None
+    start, stride, count, size = (x[0] for x in space.get_regular_hyperslab())
+    if h5py.h5s.UNLIMITED not in (count, size):
+        return None
+    starts = range(start, len(dataset), stride) if count == h5py.h5s.UNLIMITED else [start]
+    return [slice(first, min(first + size, len(dataset))) for first in starts]
+
+
+def _names(dataset: h5py.Dataset, mapping: Any) -> list[tuple[str, str]]:
+    """The file and the name of each source. In either, %b stands for a block's number."""
+    names = mapping.file_name, mapping.dset_name
+    is_series = any("%b" in name.replace("%%", "") for name in names)
+
+    def filled(name: str, block: int) -> str:
+        return "%".join(part.replace("%b", str(block)) for part in name.split("%%"))
+
+    count = len(_blocks(dataset, mapping) or ()) if is_series else 1
+    return [(filled(names[0], block), filled(names[1], block)) for block in range(count)]
+
+
 def _stored_bytes(dataset: h5py.Dataset, depth: int = 0) -> int:
     if dataset.external:
         raise FileError(f"{dataset.name} is kept in raw external files. Merge them with h5repack.")
@@ -89,7 +113,7 @@ def _stored_bytes(dataset: h5py.Dataset, depth: int = 0) -> int:
         return min(dataset.id.get_storage_size(), Path(dataset.file.filename).stat().st_size)
     if depth > 8:
         raise FileError(f"{dataset.name} is a virtual data set that refers to itself.")
-    sources = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()}
+    sources = {names for mapping in dataset.virtual_sources() for names in _names(dataset, mapping)}
     return sum(_stored_bytes(_source(dataset, *source), depth + 1) for source in sources)
 
 
@@ -135,7 +159,15 @@ def written_frames(dataset: h5py.Dataset) -> HostArray:
         return pieces >= max(pieces.max(initial=0), 1)
     covered, lacking = np.zeros((2, *dataset.shape[:-2]), bool)
     for mapping in dataset.virtual_sources():
-        source = _source(dataset, mapping.file_name, mapping.dset_name)
+        sources = [_source(dataset, *names) for names in _names(dataset, mapping)]
+        if (blocks := _blocks(dataset, mapping)) is not None:
+            runs = [np.arange(block.start, block.stop) for block in blocks]
+            runs = runs if len(sources) == len(runs) else [np.concatenate(runs)]
+            for rows, source in zip(runs, sources, strict=True):
+                own = np.r_[written_frames(source).ravel(), np.zeros(len(rows), bool)]
+                covered[rows], lacking[rows[~own[: len(rows)]]] = True, True
+            continue
+        source = sources[0]
         place, own = _box(mapping.vspace, dataset.shape), written_frames(source)
         covered[place] = True
         is_all = mapping.src_space.get_select_type() == h5py.h5s.SEL_ALL

@@ -23,6 +23,8 @@ PROSE = {
 }
 PROSE |= {"format", "order", "data", "table", "in", "and", "of", "the", "are", "then", "vs"}
 SPREADS = {"std", "stdev", "stddev", "sd", "sigma", "err", "error", "rms", "var"}
+MEASURED = {"average", "avg", "mean", "measured", "actual", "readback", "rbv", "encoder", "enc"}
+DEMANDED = {"target", "set", "setpoint", "demand", "nominal", "commanded", "requested"}
 
 
 def _words(heading: str) -> list[str]:
@@ -57,6 +59,17 @@ def axis_pairs(header: Sequence[str]) -> list[tuple[int, int]]:
         for j in columns
         if (axes[i], axes[j]) == (0, 1) or _are_twins(header[i], header[j])
     ]
+
+
+def measured_pairs(header: Sequence[str]) -> list[tuple[int, int]]:
+    """Of `axis_pairs`, those that say where the stage went, and not where it was sent."""
+
+    def rank(pair: tuple[int, int]) -> int:
+        words = [set(_words(header[column])) for column in pair]
+        return sum(bool(x & MEASURED) - bool(x & DEMANDED) for x in words)
+
+    best = max(map(rank, pairs := axis_pairs(header)), default=0)
+    return [pair for pair in pairs if rank(pair) == best]
 
 
 def is_prose(cell: str) -> bool:

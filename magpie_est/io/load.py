@@ -4,8 +4,9 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..scan.geometry import for_frames
 from ..scan.optics import binned_spread, surface_axes
 from . import formats, given
 from .files import FileError, StrPath, reading
+from .formats import libertem
 from .frames import plan_preparation, prepared_frames
 from .positions import complete_positions
 from .prepare import Preparation, resample_probe
@@ -29,7 +31,7 @@ LENGTHS = ("wavelength", "distance", "detector_pixel", "pixel_size")
 
 
 def load_scan(
-    path: StrPath,
+    path: StrPath | Any,
     *,
     datasets: Mapping[str, str] | None = None,
     parameters: StrPath | None = None,
@@ -38,6 +40,9 @@ def load_scan(
     position_columns: Any = None,
     scan_step: Any = None,
     scan_shape: Any = None,
+    scan_number: int | str | None = None,
+    frames: slice | None = None,
+    flyback: int = 0,
     probe: Any = None,
     valid: Any = None,
     dark: Any = None,
@@ -69,8 +74,8 @@ def load_scan(
 
     Parameters
     ----------
-    path : path
-        A file, or a folder of TIFF files, in any format that the manual lists under Your data.
+    path : path or LiberTEM data set
+        A file, or a folder of images, in any format that the manual lists under Your data.
     datasets : dict, optional
         For any HDF5, .npz or .mat file, the names of its arrays by role: "frames", "positions"
         (or "x" and "y"), "probe", "valid", "bad_pixels", "dark", and the four lengths below.
@@ -86,6 +91,12 @@ def load_scan(
         The step of a raster whose frames are stored as (ny, nx, h, w), in place of `positions`.
     scan_shape : (int, int), optional
         The rows and columns of a raster whose frames are stored one after another.
+    scan_number : int, optional
+        The scan to take, where `positions` is a SPEC file. "22.2" is the second one numbered 22.
+    frames : slice, optional
+        The file's frames that belong to the scan, counted from 0 in the order they are stored.
+    flyback : int, default 0
+        Then drop so many frames after each row of a raster.
     probe, valid, dark : array or path, optional
         Arrays, or .npy or TIFF files. `valid` is true at good pixels; `dark` is subtracted.
         `probe` may be a result.
@@ -120,7 +131,7 @@ def load_scan(
     DataWarning
         Of detector gaps that were masked, and of anything that had to be assumed.
     """
-    return _load(Path(path), locals())[0]
+    return _load(path if libertem.is_dataset(path) else Path(path), locals())[0]
 
 
 def load_growing(path: Path, options: Mapping[str, Any]) -> tuple[Scan, int | None]:
@@ -130,21 +141,23 @@ def load_growing(path: Path, options: Mapping[str, Any]) -> tuple[Scan, int | No
     return _load(path, arguments.arguments, growing=True)
 
 
-def _load(path: Path, options: dict[str, Any], *, growing: bool = False) -> tuple[Scan, int | None]:
+def _load(path: Any, options: dict[str, Any], *, growing: bool = False) -> tuple[Scan, int | None]:
     if options["lazy"] not in (True, False, "auto"):
         raise ValueError(f"lazy must be True, False or 'auto'; got {options['lazy']!r}.")
     if options["dc"] not in (None, "auto", "corner", "center"):
         raise ValueError(f"dc must be 'auto', 'corner' or 'center'; got {options['dc']!r}.")
     for query in queries(options):
         warnings.warn(query, DataWarning, stacklevel=3)
-    tables = given.tables(options["positions"], options["position_columns"])
+    tables = given.tables(options["positions"], options["position_columns"], options["scan_number"])
     parameters = options["parameters"] and Path(options["parameters"])
-    n_frames = len(tables[0].positions) if len(tables) == 1 else None
+    is_whole = len(tables) == 1 and options["frames"] is None and not options["flyback"]
+    n_frames = len(tables[0].positions) if is_whole else None
     overrides = given.overrides(options)
-    with reading(path):
-        recording = formats.read(
-            Request(path, options["datasets"] or {}, parameters, n_frames, growing)
-        )
+    is_file = isinstance(path, Path)
+    naming = partial(reading, path) if is_file else nullcontext
+    with naming():
+        request = Request(path, options["datasets"] or {}, parameters, n_frames, growing)
+        recording = formats.read(request) if is_file else libertem.read(path)
         _override(recording, overrides)
         expected = complete_positions(recording, tables, options, growing=growing)
         cut = {name: options[name] for name in ("crop", "binning", "center")}
@@ -154,7 +167,7 @@ def _load(path: Path, options: dict[str, Any], *, growing: bool = False) -> tupl
         geometry = replace(geometry or Geometry(), oversampling=options["oversampling"])
     if tables and tables[0].is_prepared:
         pixels = np.asarray(recording.positions)
-    with reading(path):
+    with naming():
         frames, mask = prepared_frames(recording, plan, options["lazy"])
         start, stored = recording.probe, tuple(recording.frames.shape[-2:])
         if start is not None and start.shape[-2:] == stored != frames.shape[1:]:

@@ -9,16 +9,14 @@ import numpy as np
 from ..arrays import HostArray
 from ..scan.canvas import typical_step
 from ..scan.geometry import positive_pair
-from ..scan.lag import best_lag, looks, rows_to_look_at
-from ..scan.lazy import LazyFrames
+from .choice import Choice, match_frames
 from .files import FileError
-from .frames import count_frames, whole_numbers, written_frames
-from .recording import FramesLast, Recording
+from .frames import count_frames, whole_numbers
+from .recording import Recording
 from .table import Table
 from .units import PIXELS, length_unit, metres_per
 
 LARGEST_SCAN = 0.5  # metres; also the smallest, in pixels
-CLEAR_FLYBACK = 4.0  # standard errors
 
 
 def _by_rows(recording: Recording) -> None:
@@ -28,107 +26,63 @@ def _by_rows(recording: Recording) -> None:
         recording.selection = np.arange(math.prod(grid)).reshape(grid).T.ravel()
 
 
-def _use_table(recording: Recording, tables: Sequence[Table]) -> None:
+def _use_table(recording: Recording, tables: Sequence[Table], choice: Choice) -> None:
     recording.selection = None
-    count = count_frames(recording)
-    fitting = [x for x in tables if len(x.positions) == count] if len(tables) > 1 else tables
+    counts = count_frames(recording), len(choice.among(recording))
+    fitting = [x for x in tables if len(x.positions) in counts] if len(tables) > 1 else tables
     if len(fitting) != 1:
-        sizes = ", ".join(str(len(x.positions)) for x in tables)
+        sizes = ", ".join(f"{x.label} ({len(x.positions)} points)" for x in fitting or tables)
         raise FileError(
-            f"it has {count} frames, and the table has scans of {sizes} positions. "
-            "Copy the one scan that belongs to these frames into a file of its own."
+            f"it has {counts[1]} frames, and the table has the scans {sizes}. "
+            "Pass scan_number to choose one."
         )
-    recording.positions, recording.position_unit = fitting[0].positions, fitting[0].unit
-    recording.caveats += fitting[0].caveats
-    if fitting[0].is_raster:
+    table = fitting[0]
+    recording.positions, recording.position_unit = table.positions, table.unit
+    recording.position_indexes = table.indexes
+    recording.caveats += table.caveats
+    if table.frames is not None and np.isin(table.frames, range(counts[0])).all():
+        recording.selection = table.frames
+        if len(table.frames) < counts[0]:
+            recording.caveats.append(
+                f"Took the {len(table.frames)} of {counts[0]} frames that the result was made from."
+            )
+    if table.grid is not None:
+        recording.grid = table.grid
         _by_rows(recording)
 
 
-def _use_raster(recording: Recording, step: Any, shape: Any) -> None:
+def _find_grid(recording: Recording, shape: Any) -> None:
     stored = tuple(recording.frames.shape[:-2])
     stored = stored[::-1] if recording.columns_first else stored
-    grid = recording.grid or (stored if len(stored) == 2 else None)
     if shape is not None:
-        grid = whole_numbers("scan_shape", shape)
-        if len(stored) == 2 and min(stored) > 1 and grid != stored:
+        recording.grid, recording.grid_is_guessed = whole_numbers("scan_shape", shape), False
+    elif recording.grid is None and len(stored) == 2:
+        recording.grid = stored[0], stored[1]
+
+
+def _use_raster(recording: Recording, step: Any, choice: Choice) -> None:
+    grid, stored, lattice = recording.grid, tuple(recording.frames.shape[:-2]), recording.lattice
+    if lattice is None:
+        stored = stored[::-1] if recording.columns_first else stored
+        if grid is None:
+            raise FileError(
+                "scan_step needs frames stored as (ny, nx, h, w). Pass scan_shape, or positions."
+            )
+        if len(stored) == 2 and min(stored) > 1 and grid != stored and not choice:
             raise FileError(f"its raster is {stored}, but scan_shape is {grid}. Leave it out.")
-    elif grid is not None and recording.grid_is_guessed:
-        recording.caveats.append(
-            f"The scan's shape is not stored, and is guessed to be {grid[0]} x {grid[1]}. "
-            "If that is wrong, pass scan_shape."
-        )
-    if grid is None:
-        raise FileError(
-            "scan_step needs frames stored as (ny, nx, h, w). Pass scan_shape too, or positions."
-        )
-    if math.prod(grid) > max(1000 * math.prod(stored), 2**22):
-        raise FileError(f"it has {math.prod(stored)} frames, far too few for a raster of {grid}.")
+        if math.prod(grid) > max(1000 * math.prod(stored), 2**22):
+            raise FileError(
+                f"it has {math.prod(stored)} frames, far too few for a raster of {grid}."
+            )
+        if recording.grid_is_guessed:
+            recording.caveats.append(
+                f"The scan's shape is not stored, and is guessed to be {grid[0]} x {grid[1]}. "
+                "If that is wrong, pass scan_shape."
+            )
+        lattice = np.indices(grid).reshape(2, -1).T
     recording.selection, recording.position_unit = None, "m"
-    recording.positions = np.indices(grid).reshape(2, -1).T * np.array(
-        positive_pair("scan_step", step)
-    )
+    recording.positions = lattice * np.array(positive_pair("scan_step", step))
     _by_rows(recording)
-
-
-def _keep(recording: Recording, rows: HostArray) -> None:
-    assert recording.positions is not None
-    recording.selection = rows if recording.selection is None else recording.selection[rows]
-    recording.positions = recording.positions[rows]
-
-
-def _drop_surplus(recording: Recording, n_frames: int) -> int:
-    """Keep the raster's own frames, if its flybacks show which they are. Returns their number."""
-    positions, stored = recording.positions, LazyFrames.of(recording.frames)
-    assert positions is not None
-    surplus, rows = (
-        n_frames - len(positions),
-        rows_to_look_at(positions, math.prod(stored.frame_shape)),
-    )
-    if recording.selection is not None or surplus >= np.sum(positions[:, 0] == positions[0, 0]):
-        return n_frames
-    pieces = np.array_split(np.arange(rows[0], rows[-1] + surplus + 1), len(rows) // 64 + 1)
-    seen = np.concatenate([looks(np.nan_to_num(stored[some])) for some in pieces])
-    lag = best_lag(seen, positions[rows], range(surplus + 1), rival=None)
-    if lag.score < CLEAR_FLYBACK:
-        return n_frames
-    recording.selection = lag.frames + np.arange(len(positions))
-    recording.caveats.append(
-        f"The file has {n_frames} frames for a raster of {len(positions)}. Its flybacks show that "
-        f"{lag.frames} came before the scan and {surplus - lag.frames} after it. Both are dropped."
-    )
-    return len(positions)
-
-
-def _match_frames(recording: Recording, *, growing: bool, is_raster: bool) -> None:
-    """Leave a position for each frame that was written, and no other."""
-    assert recording.positions is not None
-    shape, n_positions = tuple(recording.frames.shape), len(recording.positions)
-    if (
-        len(shape) == 3
-        and recording.selection is None
-        and shape[0] != n_positions == shape[2]
-        and not growing
-    ):
-        recording.frames = FramesLast(recording.frames)
-        recording.caveats.append(f"The frames are stored as {shape}, and are taken as (h, w, N).")
-    n_frames = count_frames(recording)
-    if is_raster and n_frames > n_positions and not growing:
-        n_frames = _drop_surplus(recording, n_frames)
-    is_cut_short = n_frames < n_positions == recording.n_expected
-    if n_frames != n_positions and not (growing or is_cut_short):
-        raise FileError(f"it has {n_frames} frames, but there are {n_positions} positions.")
-    rows = np.arange(min(n_frames, n_positions))
-    if (written := written_frames(recording)) is not None:
-        rows = rows[written[rows if recording.selection is None else recording.selection[rows]]]
-    if not len(rows):
-        raise FileError("none of its frames was ever written. Copy the finished file.")
-    if len(rows) < n_positions and not growing:
-        recording.caveats.append(
-            f"Only {len(rows)} of {n_positions} frames were written, and the others are left out. "
-            "If the acquisition was not cut short, copy the finished file."
-        )
-    if len(rows) < max(n_frames, n_positions):
-        _keep(recording, rows)
 
 
 def _check_pixels(recording: Recording, positions: HostArray) -> None:
@@ -154,13 +108,17 @@ def complete_positions(
 ) -> int | None:
     """Leave a position per frame, in metres or pixels. Returns how many frames are expected."""
     count_frames(recording)
+    choice = Choice(options["frames"], options["flyback"])
     if tables:
-        _use_table(recording, tables)
+        _use_table(recording, tables, choice)
+        if tables[0].frames is not None:
+            choice = Choice(choice.frames)  # a result has no flyback left
+    _find_grid(recording, options["scan_shape"])
     step = options["scan_step"]
     if step is None and recording.positions is None:
         step = recording.scan_step
     if step is not None:
-        _use_raster(recording, step, options["scan_shape"])
+        _use_raster(recording, step, choice)
     if recording.positions is None:
         raise FileError(
             "it has no positions. Pass positions (a table or an array), scan_step for a raster, "
@@ -184,5 +142,6 @@ def complete_positions(
             )
     recording.position_unit = PIXELS if length_unit(unit or PIXELS) == PIXELS else "m"
     n_positions = len(recording.positions)
-    _match_frames(recording, growing=growing, is_raster=step is not None)
+    is_raster = step is not None and recording.lattice is None
+    match_frames(recording, choice, growing=growing, is_raster=is_raster)
     return n_positions if is_planned else recording.n_expected

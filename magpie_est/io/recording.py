@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import HostArray
-from .files import FileError
+from .files import FileError, n_bytes
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,10 @@ class Recording:
     grid: tuple[int, int] | None = None  # of a raster whose frames are stored one after another
     grid_is_guessed: bool = False
     columns_first: bool = False  # a raster stored as (nx, ny, h, w)
+    lattice: HostArray | None = None  # positions in steps, where the scan is no plain raster
     scan_step: Any = None
+    frame_indexes: HostArray | None = None  # numbers that survive the loss of some frames
+    position_indexes: HostArray | None = None  # and of some positions
     n_expected: int | None = None  # frames, where a header says so
     caveats: list[str] = field(default_factory=list)
 
@@ -136,20 +139,48 @@ class Records:
     header: int = 0
     footer: int = 0
     magic: bytes = b""  # with which each header starts
+    offset: int = 0  # of the first frame
 
     def __post_init__(self) -> None:
         self.dtype = np.dtype(self.stored_dtype).newbyteorder("=")
+
+    def checked(self) -> Self:
+        size = self.offset + n_bytes(self.shape, self.dtype)
+        if min(self.offset, *self.shape) < 0 or size > self.path.stat().st_size:
+            raise FileError(
+                f"it declares frames of {self.shape}, but has only {self.path.stat().st_size} "
+                "bytes: it is truncated. Copy it again."
+            )
+        return self
 
     def __getitem__(self, key: tuple[slice]) -> HostArray:
         start, stop, _ = key[0].indices(self.shape[0])
         pixels = self.shape[1] * self.shape[2] * self.dtype.itemsize
         size = self.header + pixels + self.footer
-        raw = np.fromfile(self.path, np.uint8, (stop - start) * size, offset=start * size)
+        raw = np.fromfile(
+            self.path, np.uint8, (stop - start) * size, offset=self.offset + start * size
+        )
         raw = raw.reshape(stop - start, size)
         if (raw[:, : len(self.magic)] != np.frombuffer(self.magic, np.uint8)).any():
             raise FileError(f"{self.path.name} is damaged near frame {start}. Copy it again.")
         frames = np.ascontiguousarray(raw[:, self.header : self.header + pixels])
         return frames.view(self.stored_dtype).reshape(-1, *self.shape[1:]).astype(self.dtype)
+
+
+class Interleaved(Records):
+    """Frames in a plain file of shape (h, w, N), so that each is spread over all of it."""
+
+    def pick(self, indices: HostArray) -> HostArray:
+        count, height, width = self.shape
+        frames = np.empty((len(indices), height, width), self.dtype)
+        for row in range(height):  # what has been mapped counts as memory until it is let go
+            start = self.offset + row * n_bytes((width, count), self.dtype)
+            line = np.memmap(self.path, self.stored_dtype, "r", start, (width, count))
+            frames[:, row] = line[:, indices].T
+        return frames
+
+    def __getitem__(self, key: tuple[slice]) -> HostArray:
+        return self.pick(np.arange(*key[0].indices(self.shape[0])))
 
 
 def as_pairs(name: str, values: HostArray) -> HostArray:

@@ -18,7 +18,17 @@ from .files import FileError
 
 Read = Callable[[str], Any]  # the array at a path, or None
 ARRAYS = {
-    Record: ("loaded", "descan", "moves", "linear", "shift", "positions", "flux", "probe"),
+    Record: (
+        "loaded",
+        "numbers",
+        "descan",
+        "moves",
+        "linear",
+        "shift",
+        "positions",
+        "flux",
+        "probe",
+    ),
     Report: ("frames_left_out", "pixels_left_out"),
 }
 
@@ -73,6 +83,7 @@ def _checked(record: Record, state: State) -> Record:
     n_loaded, window = len(state.positions) + len(record.dropped), tuple(state.probe.shape[1:])
     shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
     shapes |= {"linear": (2, 2), "descan": (2, 2), "moves": (n_loaded, 2), "flux": (n_loaded,)}
+    shapes["numbers"] = (n_loaded,)
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import HostArray
-from . import headings
+from . import headings, spec
 from .files import FileError, check_declared_size
 from .headings import COUNTERS
 from .units import PIXELS, metres_per
@@ -34,8 +34,11 @@ class Table(NamedTuple):
     positions: HostArray
     unit: str | None
     caveats: list[str]
-    is_raster: bool = False  # given as (ny, nx, 2)
+    grid: tuple[int, int] | None = None  # if it was given as (ny, nx, 2)
     is_prepared: bool = False  # in the pixels of the frames after cropping and binning
+    indexes: HostArray | None = None  # the frames' numbers, where a column has them
+    frames: HostArray | None = None  # the file's own that a result had, in its order
+    label: str = ""  # of a scan, in a file of several
 
 
 class Row(NamedTuple):
@@ -193,7 +196,7 @@ def _columns(header: list[str] | None, rows: list[Row], wanted: Sequence[Any]) -
                 "position_columns, by number from 1."
             )
         return filled
-    if len(pairs := headings.axis_pairs(header)) != 1:
+    if len(pairs := headings.measured_pairs(header)) != 1:
         raise FileError(
             f"the header {header} must name exactly one y (or row) and one x (or column). "
             "Pass position_columns to say which they are."
@@ -201,8 +204,8 @@ def _columns(header: list[str] | None, rows: list[Row], wanted: Sequence[Any]) -
     return list(pairs[0])
 
 
-def _frame_order(header: list[str], rows: list[Row]) -> HostArray:
-    """The rows' order by the column that numbers the frames, or as they stand without one."""
+def _frame_numbers(header: list[str], rows: list[Row]) -> HostArray:
+    """From the column that numbers the frames, or as the rows stand without one."""
     names = [heading.lower() for heading in header]
     for name in filter(names.__contains__, COUNTERS + POSSIBLE_COUNTERS):
         column = names.index(name)
@@ -219,7 +222,7 @@ def _frame_order(header: list[str], rows: list[Row]) -> HostArray:
                 "remove that column to take the rows as they stand."
             )
         if name in COUNTERS or (steps == 1).all():
-            return order
+            return numbers
     return np.arange(len(rows))
 
 
@@ -231,44 +234,64 @@ def _table(text: str, name: str, wanted: Sequence[Any]) -> Table:
     if header is None:
         caveat = f"{name} has no header with y and x, so its columns are taken as (y, x)."
         return Table(positions, None, [] if wanted else [caveat])
-    positions = positions[_frame_order(header, rows)]
-    first, second = (headings.unit(header[column]) for column in columns)
-    if first == second:
-        return Table(positions, first, [])
-    if first in (None, PIXELS) or second in (None, PIXELS):
-        raise FileError(f"the header {header} gives y and x different kinds of unit. Use the same.")
-    return Table(positions * [metres_per(str(first)), metres_per(str(second))], "m", [])
+    numbers, caveats = _frame_numbers(header, rows), []
+    positions, (y, x) = positions[np.argsort(numbers)], (header[column] for column in columns)
+    if not wanted and len(headings.axis_pairs(header)) > 1:
+        caveats.append(f"Took {y} and {x} from {name}, as the positions that were measured.")
+    unit, other = headings.unit(y), headings.unit(x)
+    if unit != other:
+        if {unit, other} & {None, PIXELS}:
+            raise FileError(
+                f"the header {header} gives y and x different kinds of unit. Use the same."
+            )
+        positions, unit = positions * [metres_per(str(unit)), metres_per(str(other))], "m"
+    return Table(positions, unit, caveats, indexes=np.sort(numbers))
 
 
-def _spec_scans(text: str) -> list[str]:
-    """Each scan of a SPEC file as a plain table, with its lines where they were."""
-    lines, starts = text.splitlines(), []
-    for index, line in enumerate(lines):
-        if line.startswith("#L "):
-            starts.append(index)
-            lines[index] = "\t".join(re.split(r"\s{2,}|\t", line[3:].strip()))
-        elif line.startswith(("#", "@")) or lines[index - 1] == "#\\":  # a spectrum goes on
-            lines[index] = "#" + line[-1:]
-        else:
-            lines[index] = "\t".join(line.split())
-    ends = [*starts[1:], len(lines)]
-    return ["\n" * a + "\n".join(lines[a:b]) for a, b in zip(starts, ends, strict=True)]
+def _spec_table(scan: spec.SpecScan, name: str, wanted: Sequence[Any]) -> Table:
+    """Of the motors that the scan moved. Counters too may have x and y in their names."""
+    caveats = []
+    if wanted:
+        headings.named_columns(scan.header, wanted, len(scan.header))
+    elif len(scan.motors) == 1:
+        if not any(scan.motors[0] in pair for pair in headings.axis_pairs(scan.header)):
+            raise FileError(f"scan {scan.label} moves only one motor. Pass position_columns.")
+    elif scan.motors:
+        columns, are_named = scan.axes()
+        if not are_named and len(columns) > 2:
+            raise FileError(
+                f"scan {scan.label} moves {len(columns)} motors. Pass position_columns."
+            )
+        wanted = [scan.header[column] for column in columns]
+        if not are_named:
+            caveats.append(
+                f"Took the motors {wanted[0]} and {wanted[1]} of scan {scan.label} as y and x. "
+                "If that is wrong, pass position_columns."
+            )
+    table = _table(scan.text, name, wanted)
+    return table._replace(label=scan.label, caveats=table.caveats + caveats)
 
 
-def tables_of_text(text: str, name: str, columns: Any) -> list[Table]:
+def tables_of_text(text: str, name: str, columns: Any, number: Any = None) -> list[Table]:
     wanted = [] if columns is None else list(np.ravel(np.array(columns, dtype=object)))
     wanted = [int(x) if str(x).strip().isdecimal() else str(x).strip() for x in wanted]
     if columns is not None and len(wanted) != 2:
         raise FileError(f"position_columns must be two columns, y then x; got {columns!r}.")
-    scans = _spec_scans(text) if "\n#L " in text and "#S " in text else [text]
+    if not spec.is_spec(text):
+        if number is not None:
+            raise FileError("it is no SPEC file, so it has only one scan. Leave out scan_number.")
+        return [_table(text, name, wanted)]
     tables, errors = [], []
-    for scan in scans:
+    for scan in (scans := spec.scans(text)):
+        names = scan.label, scan.label.partition(".")[0], f"{scan.label}.1"
         try:
-            tables.append(_table(scan, name, wanted))
+            if number is None or str(number) in names:
+                tables.append(_spec_table(scan, name, wanted))
         except FileError as error:  # a SPEC file also holds the scans that aligned the sample
             errors.append(error)
     if not tables:
-        raise errors[-1]
+        there = f"Its scans run from {scans[0].label} to {scans[-1].label}."
+        raise errors[-1] if errors else FileError(f"it has no scan {number}. {there}")
     return tables
 
 
@@ -291,8 +314,8 @@ def _sheet_as_text(path: Path) -> str:
     return text.getvalue()
 
 
-def read_tables(path: Path, columns: Any = None) -> list[Table]:
+def read_tables(path: Path, columns: Any = None, number: Any = None) -> list[Table]:
     if path.stat().st_size > MAX_BYTES:
         raise FileError("it is too large for a table of positions. Check the path.")
     text = _sheet_as_text(path) if zipfile.is_zipfile(path) else _decode(path.read_bytes())
-    return tables_of_text(text, path.name, columns)
+    return tables_of_text(text, path.name, columns, number)

@@ -10,7 +10,7 @@ from ..estimators import MAGPIE
 from ..io import load_result, load_scan
 from ..scan import Scan, access
 from ..scan.join import joined
-from .options import Options, Result, parts_of
+from .options import Options, Result, is_loadable, parts_of
 
 log = logging.getLogger("magpie_est")
 
@@ -46,7 +46,7 @@ def _opened(source: object, options: Options) -> Scan:
     if isinstance(source, Scan):
         scan, probe = access.on_host(source, single=False), options.loading.get("probe")
         return scan if probe is None else scan.with_probe(to_host(probe))
-    if not isinstance(source, str | os.PathLike):
+    if not is_loadable(source):
         raise TypeError(
             f"source must be a path or a Scan, or a list of them; got {type(source).__name__}. "
             "For arrays, pass Scan(frames, positions)."

@@ -43,7 +43,8 @@ class Job:
 
     def __init__(self, loaded: Scan, options: Options) -> None:
         self.loaded, self.options = loaded, options
-        self.record = Record(loaded.positions, options.skip, fixed=tuple(options.fitting))
+        numbers = None if access.parts(loaded).any() else loaded.frame_numbers
+        self.record = Record(loaded.positions, numbers, options.skip, tuple(options.fitting))
         self.given: dict[str, Any] = options.defaults | options.fitting
         self.best: Trial | None = None  # the trial of all that has been chosen so far
         self.stored_probe: HostArray | None = None  # as it was before the start had its say

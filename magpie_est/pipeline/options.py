@@ -19,6 +19,7 @@ from ..engines.devices import mover
 from ..estimators import MAGPIE
 from ..estimators.fitted import check_parameters
 from ..io import load_scan
+from ..io.formats.libertem import is_dataset
 from . import limits
 
 Result = MAGPIE | str | os.PathLike[str]
@@ -47,6 +48,7 @@ class Options:
     convergence: float | None = None
     defocus: float | None = None
     start: Result | None = None
+    calibration: Result | None = None
     resume: Result | None = None
     device: str | None = None
     comm: Any = None  # mpi4py is optional
@@ -83,6 +85,10 @@ def parts_of(source: object) -> Sequence[object]:
     return source if isinstance(source, list | tuple) and source else [source]
 
 
+def is_loadable(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) or is_dataset(source)
+
+
 def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
@@ -98,7 +104,7 @@ def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     options = Options(some(loading), some(fitting), **some(own))
     held = (getattr(part, name, None) for part in parts_of(source) for name in ("probe", "frames"))
     options.like = next(filter(is_foreign, (overrides.get("probe"), *held)), None)
-    are_files = all(isinstance(part, str | os.PathLike) for part in parts_of(source))
+    are_files = all(map(is_loadable, parts_of(source)))
     if not are_files and (extra := set(options.loading) - {"probe"}):
         raise TypeError(
             f"{', '.join(sorted(extra))} apply to a file, but source is none. Give them to Scan."

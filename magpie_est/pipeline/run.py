@@ -26,7 +26,7 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
 
     Parameters
     ----------
-    source : path or Scan, or a list of them
+    source : path, Scan or LiberTEM data set, or a list of them
         Several scans that overlap are joined into one fit, each with its own flux and offset.
     **overrides
         Any argument of `load_scan`, any parameter of `MAGPIE`, and those below. What you set is
@@ -48,6 +48,9 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
         Start from a model probe, as in `magpie_est.probes`.
     start : fitted estimator or path of a result
         Start a new fit from its object, probe and positions.
+    calibration : fitted estimator or path of a result
+        Of another scan on the same instrument. Its probe and its turn, mirror and step are tried
+        first, and kept if they explain these frames too.
     resume : fitted estimator or path of a result
         Continue that fit, for up to `max_iter` epochs in all.
     device : str

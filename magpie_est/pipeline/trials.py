@@ -38,7 +38,7 @@ class Candidate:
     """One way to explain the frames."""
 
     probe: HostArray  # to start from, for whole or for cropped frames
-    origin: str  # of that probe: "stored", "reversed", "pupil", "lens" or "disc"
+    origin: str  # of that probe: "stored", "reversed", "handed", "pupil", "lens" or "disc"
     linear: HostArray = field(default_factory=lambda: IDENTITY)  # multiplies the positions
     settings: Mapping[str, Any] = field(default_factory=dict)  # of the estimator and the geometry
 

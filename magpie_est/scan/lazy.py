@@ -150,6 +150,8 @@ class LazyFrames:
         wanted, inverse = np.unique(self.stored_indices(indices), return_inverse=True)
         if compat.is_dask_array(self.source):
             frames = np.asarray(self.source.reshape(-1, *self.source.shape[-2:])[wanted])
+        elif hasattr(self.source, "pick"):  # each of its reads costs much, however few the frames
+            frames = self.source.pick(wanted)
         else:
             runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
             is_ours = isinstance(self.source, Hdf5Array)

@@ -28,7 +28,10 @@ def folder(tmp_path, monkeypatch):
 
 def test_the_demo(folder, capsys):
     assert magpie("demo", "--max-iter", 8) == 0 and (folder / "magpie_demo.png").is_file()
-    rows = capsys.readouterr().out.partition("error\n")[2].splitlines()[:3]
+    first, _, second = capsys.readouterr().out.partition("error\n")
+    assert "Verdict:   trustworthy" in first and "rotat" in first.lower()
+    assert float(first.partition("truth is ")[2][:4]) < 0.15
+    rows = second.splitlines()[:3]
     errors = {row.split()[0]: float(row.split()[-1]) for row in rows}
     assert errors["MAGPIE"] < errors["rPIE"] and "L-BFGS" in errors
 

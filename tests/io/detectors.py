@@ -1,9 +1,13 @@
 """One raster, as detectors and electron programs store it. Each gives a path and its options."""
 
+import struct
+
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 
+from magpie_est.probes import electron_wavelength
 from tests.io.writers import hdf5
 
 STEP = 1e-10  # four pixels
@@ -71,7 +75,7 @@ def empad(folder):
     empad_frames().tofile(folder / "a.raw")
     scans = "".join(
         f'<scan_parameters mode="{mode}"><scan_resolution_x>{x}</scan_resolution_x>'
-        f"<scan_resolution_y>{y}</scan_resolution_y><scan_size>1</scan_size></scan_parameters>"
+        f"<scan_resolution_y>{y}</scan_resolution_y><scan_size>0.6</scan_size></scan_parameters>"
         for mode, y, x in (("search", 64, 64), ("acquire", 3, 4))
     )
     view = f"<x>{8 * STEP}</x><scale_factor>2</scale_factor>"
@@ -125,4 +129,147 @@ def abtem(folder):
     return folder / "a.zarr", {}
 
 
-WRITERS = [eiger, arina, merlin, empad, emd, hspy, zspy, abtem]
+def old_empad(folder):
+    empad_frames().tofile(folder / "a.raw")
+    stale = "<scan_resolution_x>128</scan_resolution_x><scan_resolution_y>128</scan_resolution_y>"
+    optics = {
+        "source.get_voltage": 3e5,
+        "optics.get_cameralength": 0.7225,
+        "optics.get_magnicication": None,
+        "optics.get_full_scan_field_of_view": [4 * STEP] * 2,
+        "calibrated_diffraction_angle": electron_wavelength(3e5) / (128 * STEP / 4),
+    }
+    (folder / "a.xml").write_text(
+        '<root><pix_x>4</pix_x><pix_y>3</pix_y><raw_file filename="a.raw"/>'
+        f'<scan_parameters mode="acquire">{stale}</scan_parameters><iom_measurements>'
+        f"{''.join(f'<{k}>{v}</{k}>' for k, v in optics.items())}</iom_measurements></root>"
+    )
+    return folder / "a.xml", {}
+
+
+def prismatic(folder):
+    with h5py.File(path := folder / "a.emd", "w") as file:
+        root = file.create_group("4DSTEM_simulation")
+        run = root.create_group("metadata/metadata_0/original/simulation_parameters")
+        run.attrs.update(E=100.0, rx=1.0)
+        for depth, frames in enumerate([FRAMES[::-1], FRAMES]):
+            cube = root.create_group(f"data/datacubes/CBED_array_depth{depth:04}")
+            cube["datacube"] = frames
+            for k, (step, unit) in enumerate([(1, "[n_m]")] * 2 + [(PER_ANGSTROM, "[n_m^-1]")] * 2):
+                cube.create_dataset(f"dim{k + 1}", data=[0.0, step]).attrs["units"] = unit
+    return path, {}
+
+
+def direct_electron(folder, **changes):
+    mrcfile.write(folder / "day_07_0_movie.mrc", FRAMES.reshape(12, 16, 16))
+    info = {"Scan - Type": "Raster", "Scan - Size Y": 3, "Scan - Size X": 4}
+    for axis in "XY":
+        info[f"Specimen Pixel Size {axis} (nanometers)"] = 1e9 * STEP
+        info[f"Diffraction Pixel Size {axis}"] = 10 * PER_ANGSTROM
+    lines = (f"{name:60} = {value}\r\n" for name, value in (info | changes).items())
+    (folder / "day_07_info.txt").write_text("".join(lines))
+    return folder / "day_07_0_movie.mrc", {}
+
+
+def digital_micrograph(path, data, scales, version):
+    """The least that the program's tree of tags holds, with a thumbnail before the scan."""
+    count = {3: ">I", 4: ">Q"}[version]
+
+    def tag(name, value):
+        if isinstance(value, dict | list):
+            kind, body = 20, group(value)
+        else:
+            is_text = isinstance(value, str)
+            x = np.frombuffer(value.encode("utf-16-le"), "<u2") if is_text else np.asarray(value)
+            code = {"uint16": 4, "float64": 7, "int64": 11}[x.dtype.name]
+            info = [20, code, x.size] if x.ndim else [code]
+            kind, body = 21, b"%%%%" + b"".join(struct.pack(count, n) for n in [len(info), *info])
+            body += x.tobytes()
+        size = struct.pack(">Q", len(body)) * (version == 4)
+        return struct.pack(">BH", kind, len(name)) + name.encode() + size + body
+
+    def group(tags):
+        pairs = tags.items() if isinstance(tags, dict) else [("", x) for x in tags]
+        return b"\0\0" + struct.pack(count, len(tags)) + b"".join(tag(*pair) for pair in pairs)
+
+    axes = [{"Scale": scale, "Units": unit} for scale, unit in scales[::-1]]
+    images = [
+        {
+            "Data": x,
+            "DataType": 10,
+            "Dimensions": list(x.shape[::-1]),
+            "Calibrations": {"Dimension": axes},
+        }
+        for x in (FRAMES[0, 0], data)
+    ]
+    tree = group({"ImageList": [{"ImageData": image} for image in images]})
+    path.write_bytes(
+        struct.pack(">I", version) + struct.pack(count, len(tree)) + b"\0\0\0\1" + tree
+    )
+    return path, {}
+
+
+SCALES = [(1e6 * STEP, "\N{MICRO SIGN}m")] * 2 + [(10 * PER_ANGSTROM, "1/nm")] * 2
+
+
+def dm3(folder):
+    return digital_micrograph(folder / "a.dm3", FRAMES, SCALES, 3)
+
+
+def dm4(folder):
+    return digital_micrograph(folder / "a.dm4", FRAMES, SCALES, 4)
+
+
+def dm4_with_frames_last(folder):
+    return digital_micrograph(folder / "a.dm4", FRAMES.transpose(2, 3, 0, 1), SCALES[::-1], 4)
+
+
+RASTER = {"scan_step": STEP, "pixel_size": STEP / 4, "scan_shape": (3, 4)}
+
+
+def cbf(folder):
+    image = pytest.importorskip("fabio.cbfimage").CbfImage
+    about = (
+        "# Pixel_size 172e-6 m x 172e-6 m\r\n# Wavelength 1.0 A\r\n# Detector_distance 6.88e-4 m"
+    )
+    header = {"_array_data.header_convention": "GENERIC", "_array_data.header_contents": about}
+    for k, frame in enumerate(FRAMES.reshape(12, 16, 16)):
+        image(frame.astype(np.int32), dict(header)).write(str(folder / f"scan_{k}.cbf"))
+    return folder, {"scan_step": STEP, "scan_shape": (3, 4)}
+
+
+def edf(folder):
+    image = pytest.importorskip("fabio.edfimage").EdfImage
+    image(FRAMES[0, 0]).write(str(folder / "dark.edf"))
+    for k, frame in enumerate(FRAMES.reshape(12, 16, 16)):
+        image(frame).write(str(folder / f"scan_{k:04}.edf"))
+    return folder / "scan_0000.edf", RASTER
+
+
+def edf_of_many_frames(folder):
+    first, *rest = FRAMES.reshape(12, 16, 16)
+    file = pytest.importorskip("fabio.edfimage").EdfImage(first)
+    for frame in rest:
+        file.append_frame(data=frame)
+    for name in ("scan_1.edf", "scan_2.edf"):
+        file.write(str(folder / name))
+    return folder / "scan_2.edf", RASTER
+
+
+def stempy(folder):
+    """With two exposures at each position."""
+    hits = [np.repeat(np.arange(256), frame) for frame in FRAMES.reshape(12, 256)]
+    with h5py.File(path := folder / "a.h5", "w") as file:
+        file.attrs["version"] = 3
+        lists = file.create_dataset("electron_events/frames", 24, h5py.vlen_dtype(np.uint32))
+        for k in range(24):
+            lists[k] = hits[k // 2][k % 2 :: 2]
+        lists.attrs.update(Nx=16, Ny=16)
+        file.create_dataset("electron_events/scan_positions", data=range(12)).attrs.update(
+            Nx=4, Ny=3
+        )
+    return path, {"scan_step": STEP, "pixel_size": STEP / 4}
+
+
+WRITERS = [eiger, arina, merlin, empad, old_empad, emd, prismatic, hspy, zspy, abtem, stempy]
+WRITERS += [direct_electron, dm3, dm4, dm4_with_frames_last, cbf, edf, edf_of_many_frames]

@@ -49,7 +49,49 @@ def abtem(path, frames):
     return path, {}
 
 
-@pytest.mark.parametrize("write", [emd, hspy, matlab, abtem])
+def nion(path, frames, version):
+    writer = pytest.importorskip("nionswift_plugin.DM_IO.dm3_image_utils")
+    from nion.data import Calibration, DataAndMetadata
+
+    scales = [(STEP / 10, "nm")] * 2 + [(10 / SIDE, "1/nm")] * 2
+    cube = DataAndMetadata.new_data_and_metadata(
+        frames,
+        dimensional_calibrations=[Calibration.Calibration(0, *scale) for scale in scales],
+        data_descriptor=DataAndMetadata.DataDescriptor(False, 2, 2),
+    )
+    with (path := path / f"a.dm{version}").open("wb") as file:
+        writer.save_image(cube, file, version)
+    return path, {}
+
+
+def dm3(path, frames):
+    return nion(path, frames, 3)
+
+
+def dm4(path, frames):
+    return nion(path, frames, 4)
+
+
+RASTER = {"scan_step": STEP * 1e-10, "pixel_size": 1e-10}
+
+
+def stempy(path, frames):
+    lists = np.empty((frames[..., 0, 0].size, 1), object)
+    for k, frame in enumerate(frames.reshape(len(lists), -1).astype(int)):
+        lists[k, 0] = np.repeat(np.arange(len(frame), dtype=np.uint32), frame)
+    events = pytest.importorskip("stempy.io").SparseArray(lists, GRID, frames.shape[2:])
+    events.write_to_hdf5(str(path := path / "a.h5"))
+    return path, RASTER
+
+
+def libertem(path, frames):
+    context = pytest.importorskip("libertem.api").Context.make_with("inline")
+    frames.tofile(path := path / "a.bin")
+    shapes = {"nav_shape": GRID, "sig_shape": frames.shape[2:]}
+    return context.load("raw", path=str(path), dtype="float32", **shapes), RASTER | {"lazy": True}
+
+
+@pytest.mark.parametrize("write", [emd, hspy, matlab, abtem, dm3, dm4, stempy, libertem])
 def test_the_image_is_right_with_no_correction(tmp_path, write):
     e = Experiment()
     e.true = datasets.raster_positions(GRID, (STEP, STEP), 0) + 10.0

@@ -1,6 +1,7 @@
 """The master files of Dectris's Eiger and Arina, whose frames lie in several data files."""
 
 import re
+from pathlib import Path
 
 import h5py
 
@@ -27,6 +28,11 @@ def _links(file: h5py.File) -> list[str]:
 
 
 def matches(file: h5py.File) -> bool:
+    path = Path(file.filename)
+    master = re.sub(r"_data_\d{6}\.", "_master.", path.name)
+    if master != path.name and "entry/data/data" in file and DETECTOR not in file:
+        there = "beside it" if path.with_name(master).is_file() else "which is missing"
+        raise FileError(f"this is only a part of a scan. Open its master, {master}, {there}.")
     return bool(_links(file))
 
 

@@ -9,7 +9,7 @@ from ...probes import electron_wavelength
 from ..files import FileError
 from ..recording import UNKNOWN_ORIENTATION, Recording, Records, Request
 
-SIDE = 128
+SIDE, PITCH = 128, 150e-6
 STORED_ROWS = (130, 128)  # raw frames end in two rows of metadata; processed ones may not
 MAX_XML_BYTES = 2**20
 
@@ -46,8 +46,9 @@ def read(request: Request) -> Recording:
 def _number(element: ElementTree.Element, *tags: str) -> float | None:
     for tag in tags:
         if (text := next(element.iterfind(f".//{tag}"), ElementTree.Element("")).text) is not None:
+            first = re.sub(r"^\s*[(\[]|, .*", "", text).replace("None", "0")  # of [x, y]
             try:
-                return value if 0 < (value := float(text)) < math.inf else None
+                return value if 0 < (value := float(first)) < math.inf else None
             except ValueError:
                 raise FileError(f"its <{tag}> is {text!r}, not a number. Correct it.") from None
     return None
@@ -67,8 +68,8 @@ def read_xml(request: Request) -> Recording:
     if not raw.is_file():
         raise FileError(f"its frames are in {raw.name}, which is missing. Put that file beside it.")
     settings = sorted(root.iter("scan_parameters"), key=lambda x: x.get("mode") != "acquire")
-    for place in (*settings, root):
-        rows, columns = (int(_number(place, f"scan_resolution_{a}", f"pix_{a}") or 0) for a in "yx")
+    for place, tag in (*((x, "scan_resolution") for x in settings), (root, "pix")):
+        rows, columns = (int(_number(place, f"{tag}_{axis}") or 0) for axis in "yx")
         if frames := _frames(raw, rows * columns):
             break
     else:
@@ -78,12 +79,14 @@ def read_xml(request: Request) -> Recording:
     recording = Recording("EMPAD", frames, grid=(rows, columns), caveats=[UNKNOWN_ORIENTATION])
     if voltage := _number(root, "high_voltage", "source.get_voltage"):
         recording.wavelength = electron_wavelength(voltage)
-    if distance := _number(root, "nominal_camera_length", "optics.get_cameralength"):
-        recording.distance, recording.detector_pixel = distance, 150e-6
+    if angle := _number(root, "calibrated_diffraction_angle"):
+        recording.distance, recording.detector_pixel = PITCH / angle, PITCH
+    elif distance := _number(root, "nominal_camera_length", "optics.get_cameralength"):
+        recording.distance, recording.detector_pixel = distance, PITCH
         recording.caveats.append(
             "The camera length is the nominal one. If you know it, pass pixel_size."
         )
-    if width := _number(root, "full_scan_field_of_view/x"):
-        share = (_number(place, "scan_size") or 1) / (_number(root, "scale_factor") or 1)
-        recording.scan_step = width * share / max(rows, columns)
+    # The field of view is that of the scan as it was set, so `scan_size` is in it already.
+    if width := _number(root, "full_scan_field_of_view/x", "optics.get_full_scan_field_of_view"):
+        recording.scan_step = width / (_number(root, "scale_factor") or 1) / max(rows, columns)
     return recording

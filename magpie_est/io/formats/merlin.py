@@ -4,7 +4,10 @@ import glob
 import re
 from pathlib import Path
 
-from ..files import FileError
+import numpy as np
+
+from ...arrays import HostArray
+from ..files import FileError, n_bytes
 from ..recording import UNKNOWN_ORIENTATION, Joined, Recording, Records, Request
 
 MAGIC = b"MQ1,"
@@ -27,6 +30,21 @@ def _frames(path: Path, *, is_last: bool) -> Records:
     if not count or (rest and not is_last):
         raise FileError(f"{path.name} ends within a frame: it is truncated. Copy it again.")
     return Records(path.resolve(), (count, height, width), TYPES[kind], header, magic=MAGIC)
+
+
+def _numbers(part: Records) -> HostArray:
+    """Each header counts its frame. All are read only if the last shows that some were lost."""
+    count, size = part.shape[0], part.header + n_bytes(part.shape[1:], part.dtype)
+    with part.path.open("rb") as file:
+
+        def number(index: int) -> int:
+            file.seek(index * size)
+            found = re.match(rb"MQ1,(\d+),", file.read(16))
+            return int(found[1]) if found else -1
+
+        if (first := number(0)) + count - 1 == number(count - 1):
+            return first + np.arange(count)
+        return np.array([number(index) for index in range(count)])
 
 
 def _settings(path: Path) -> dict[str, int]:
@@ -61,6 +79,7 @@ def read(request: Request) -> Recording:
     if any(part.shape[0] < max(x.shape[0] for x in parts) for part in parts[:-1]):
         raise FileError("one of its numbered .mib files is short of frames. Copy them again.")
     recording = Recording("Merlin", Joined(parts), caveats=[UNKNOWN_ORIENTATION])
+    recording.frame_indexes = np.concatenate([_numbers(part) for part in parts])
     settings = _settings(header) if header else {}
     total = recording.n_expected = settings.get("Frames in Acquisition (Number)") or None
     row = settings.get("Frames per Trigger (Number)", 0)

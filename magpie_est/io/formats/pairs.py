@@ -106,16 +106,29 @@ def _pitch(entry: Lookup, what: str) -> Any:
     return None if None in pitch else pitch
 
 
+def _likely_indexes(recording: Recording, known: Any) -> Any:
+    """For frames that were stored without theirs, beside positions with the `known` ones."""
+    if (count := recording.frames.shape[0]) == len(known):
+        return known
+    if count == known[-1] - known[0] + 1:
+        return known[0] + np.arange(count)
+    recording.caveats.append(
+        f"There are {count} frames for {len(known)} positions, and no frame has an index. They "
+        "are paired from the first on, which is wrong after any frame that was lost. Export them "
+        "as HDF5, which keeps the indexes, or pass positions for just these frames."
+    )
+    return np.arange(count)
+
+
 def pair_by_index(recording: Recording, positions: Any, frame_indexes: Any, indexes: Any) -> None:
     """Positions that share an index are averaged, and a frame between two has one in between."""
     recording.positions = positions
-    if indexes is None or (
-        frame_indexes is None
-        and len(np.unique(indexes)) == len(indexes) == recording.frames.shape[0]
-    ):
+    if indexes is None:
         return
     if frame_indexes is None:
-        frame_indexes = np.arange(recording.frames.shape[0])
+        if len(np.unique(indexes)) == len(indexes) == recording.frames.shape[0]:
+            return
+        frame_indexes = _likely_indexes(recording, np.unique(indexes))
     known, group = np.unique(indexes, return_inverse=True)
     means = [np.bincount(group, axis) / np.bincount(group) for axis in positions.T]
     inside = np.flatnonzero((frame_indexes >= known[0]) & (frame_indexes <= known[-1]))

@@ -1,6 +1,5 @@
 """TIFF stacks: one file of many pages, or a folder of files in natural order."""
 
-import re
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -10,7 +9,8 @@ import tifffile
 
 from ...arrays import HostArray
 from ..files import FileError, check_declared_size, n_bytes
-from ..recording import Joined, Recording, Request
+from ..recording import Recording, Request
+from . import series
 
 
 @dataclass
@@ -54,22 +54,7 @@ def _pages(path: Path, *_version: int) -> Pages:
         return Pages(path.resolve(), (count, *frame), page.dtype, paged=count == n_pages)
 
 
-def _natural(path: Path) -> list[Any]:
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
-
-
 def read(request: Request) -> Recording:
-    paths = [request.path]
-    if request.path.is_dir():
-        paths = [p for p in request.path.glob("[!.]*") if p.suffix.lower() in (".tif", ".tiff")]
-    if not paths:
-        raise FileError("this folder has no .tif or .tiff files. Name a file instead.")
-    parts = []
-    for path in sorted(paths, key=_natural):
-        try:
-            parts.append(_open(path))
-        except Exception:
-            if not (request.growing and parts):
-                raise
-            break  # it is half written
-    return Recording("TIFF", Joined(parts), dc="auto")
+    path = request.path
+    paths = series.listed(path, ".tif", ".tiff") if path.is_dir() else [path]
+    return series.joined("TIFF", paths, _open, request)

@@ -9,7 +9,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ...arrays import HostArray
+from ...arrays import HostArray, to_host
+from ...estimators.fitted import record_of
+from ...io.prepare import resample_probe
 from ...probes import defocus_of, from_mean_frame, other_defocus
 from ...record import Record
 from ...report import Finding, correction
@@ -17,6 +19,7 @@ from ...scan import access
 from ...scan.maps import FLIPS, IDENTITY, in_pixels, is_near, pitch_of
 from ...scan.model_grid import widened
 from .. import beams, limits
+from ..inputs import as_model
 from ..job import Job
 from ..patch import resampled
 from ..pupil import Beats
@@ -25,12 +28,31 @@ from .models import is_electrons, tolerant
 
 log = logging.getLogger("magpie_est")
 REVERSED = "Reversed the stored probe's defocus, trusting the positions' direction."
+HANDED = "Started from the probe and the calibration of an earlier scan."
+KNOWN = "stored", "reversed", "handed"  # the origins of a probe that is no guess
 Circle = tuple[float, list[Candidate]]  # what must be unexplained for them to be tried
 
 
 def may_guess_probe(job: Job) -> bool:
     is_free = job.record.probe is None or "probe" not in job.record.skip
     return is_free and job.parameters["refine_probe"]
+
+
+def _handed_on(job: Job) -> list[Candidate]:
+    """What an earlier scan has shown of the instrument, if its frames were like these."""
+    if job.options.calibration is None:
+        return []
+    model, shape = as_model(job.options.calibration), job.cleaned.scan.frame_shape
+    probe, earlier, geometry = to_host(model.probe_), record_of(model), model.geometry_
+    if (factor := geometry.oversampling if geometry else 1) > 1 and probe.shape[-2:] != shape:
+        probe = resample_probe(probe, probe.shape[-2:], factor, near_field=False)
+    if probe.shape[-2:] != shape:
+        log.info("The earlier scan's frames have another size, so its calibration is not used")
+        return []
+    linear = IDENTITY if earlier is None or "geometry" in job.record.skip else earlier.linear
+    if job.record.probe is not None and not may_guess_probe(job):
+        return [Candidate(job.record.probe, "stored", linear, tolerant(job))]
+    return [Candidate(probe, "handed", linear, tolerant(job))]
 
 
 def _circles(job: Job) -> Iterator[Circle]:
@@ -53,6 +75,9 @@ def _circles(job: Job) -> Iterator[Circle]:
         return at(linear, probes) + at(-linear, probes)
 
     enough = limits.EXPLAINED if stored is None else limits.SOUND
+    if handed := _handed_on(job):
+        yield 0, handed
+        enough = limits.SOUND
     if stored is not None:
         yield 0, at(IDENTITY, [(stored, "stored")])
         log.info("Trying other starts")
@@ -80,8 +105,10 @@ def _circles(job: Job) -> Iterator[Circle]:
         if is_turned:
             yield limits.NEGLIGIBLE, both_ways(pupil.linear)
             yield enough, turned
-        if pupil.is_clear:
-            return  # whatever is still unexplained has another cause
+        if pupil.is_clear:  # of the turn, though its lens may still be wrong along one axis
+            if not job.trials.is_noisy:
+                yield limits.SOUND, at(pupil.linear, beams.defocused_beams(patch) * may_guess)
+            return
         yield limits.SOUND / 2, at(IDENTITY, beams.defocused_beams(patch) * may_guess)
     elif may_guess:
         yield enough, at(IDENTITY, beams.plain_beams(patch))
@@ -123,7 +150,7 @@ def choose(job: Job) -> Record:
     for needed, candidates in _circles(job):
         if candidates and (best is None or trials.unexplained(best) > needed):
             best = trials.race(candidates, best)
-            is_stored = best.candidate.origin in ("stored", "reversed")
+            is_stored = best.candidate.origin in KNOWN
             if trials.unexplained(best) < (limits.SOUND if is_stored else limits.EXPLAINED):
                 break
     assert best is not None
@@ -133,8 +160,13 @@ def choose(job: Job) -> Record:
     if (origin := best.candidate.origin) == "stored":
         return job.adopt(best)
     probe = resampled(best.candidate.probe, scan.frame_shape)
-    finding = correction("reversed_probe", REVERSED)
-    if origin != "reversed":
+    if origin in KNOWN:
+        finding = (
+            correction("handed_on", HANDED)
+            if origin == "handed"
+            else correction("reversed_probe", REVERSED)
+        )
+    else:
         finding = about_guess(job, origin, defocus_of(probe))
     return replace(job.adopt(best, finding), probe=probe)
 
@@ -142,7 +174,9 @@ def choose(job: Job) -> Record:
 def as_given(job: Job) -> Record:
     """The record before the start was chosen."""
     record = job.record if "geometry" in job.record.skip else job.mapped(IDENTITY)
-    return replace(record.without("guessed_probe", "reversed_probe"), probe=job.stored_probe)
+    return replace(
+        record.without("guessed_probe", "reversed_probe", "handed_on"), probe=job.stored_probe
+    )
 
 
 def choose_again(job: Job, record: Record, like: Trials | None = None) -> Record:

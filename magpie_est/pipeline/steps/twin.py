@@ -22,7 +22,7 @@ from ..evidence import scanned_area
 from ..job import Job
 from ..patch import cropped, resampled
 from .models import is_electrons
-from .start import about_guess
+from .start import KNOWN, about_guess
 
 STORED = "the stored probe's sign of defocus"
 
@@ -89,7 +89,7 @@ def choose(job: Job) -> Record:
     options, candidate, stored = job.options, job.trial.candidate, job.stored_probe
     if access.is_near_field(job.loaded) or not job.parameters["refine_probe"]:
         return job.record
-    is_stored, probe = candidate.origin in ("stored", "reversed"), job.trials.probe_of(job.trial)
+    is_stored, probe = candidate.origin in KNOWN, job.trials.probe_of(job.trial)
     if stored is not None and not _is_turned(candidate.linear):  # a guess may only have bettered it
         is_stored |= defocus_of(stored) * defocus_of(probe) > 0
     has_defocus = is_stored and not (options.convergence and not options.defocus)
