@@ -4,6 +4,7 @@ from sklearn.base import clone
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import (
     GridSearchCV,
+    GroupKFold,
     HalvingGridSearchCV,
     KFold,
     RandomizedSearchCV,
@@ -92,3 +93,11 @@ def test_the_dask_example(pytestconfig):
     done = run_python(pytestconfig.rootpath / "examples" / "dask_search.py")
     assert done.returncode == 0 and "best alpha: 0.0" in done.stdout, done.stderr
     assert "tasks on the cluster: 0" not in done.stdout
+
+
+def test_scikit_learns_own_names_for_the_arguments():
+    scan, model = small_scan()[0], MAGPIE(max_iter=2, tol=0, random_state=0)
+    expected = model.fit(scan).score(scan)
+    assert model.fit(scan, y=None).score(scan) == model.fit(X=scan).score(X=scan) == expected
+    search = ScanSearchCV(model, {"alpha": [0.1, 1]}, cv=GroupKFold(2))
+    assert search.fit(scan, groups=np.arange(len(scan)) % 2).n_splits_ == 2

@@ -1,4 +1,4 @@
-"""A fit on another array library, or through the CUDA kernels, beside the compiled engine on one thread.
+"""A fit on a GPU or another array library, beside the compiled engine on one thread.
 
 python examples/benchmarks/device.py cupy
 """

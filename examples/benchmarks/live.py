@@ -86,3 +86,18 @@ def following() -> list[str]:
         f"Image error, followed and offline, after 15 epochs | {errors[0]:.4f}, {errors[1]:.4f}",
     ]
     return table("Quantity | Value", rows)
+
+
+def long_scan() -> list[str]:
+    """102,400 frames of 64 x 64 through partial_fit, 200 at a time."""
+    period, step, probe = 16, 12, datasets.zone_plate((64, 64), defocus=2.5e-4)
+    truth = np.tile(datasets.photo_object((period * step,) * 2), (2, 2))
+    tile = datasets.simulate(truth, probe, step * np.indices((period,) * 2).reshape(2, -1).T)
+    frames, model, times = tile.frames.reshape(period, period, 64, 64), MAGPIE(alpha=1), []
+    for some in np.array_split(np.indices((320, 320)).reshape(2, -1).T, 512):
+        scan = Scan(frames[*(some % period).T], step * some, probe=probe, dc="corner")
+        times.append(seconds(partial(model.set_params(refine_probe=True).partial_fit, scan)))
+    quarters = (f"{1e3 * np.mean(x):.0f}" for x in np.array_split(times[2:], 4))
+    return table(
+        "Milliseconds a call: first quarter | Second | Third | Last", [" | ".join(quarters)]
+    )

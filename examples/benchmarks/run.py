@@ -18,15 +18,17 @@ import earlier
 import live
 import per_frame
 import scaling
+import series
 import streaming
 import time_to_image
 
 SECTIONS = [
     *(per_frame.frames, per_frame.options, per_frame.pytorch, per_frame.jax),
     *(earlier.earlier_frames, earlier.earlier_command, live.parts, live.following),
+    *(live.long_scan, series.series),
     *(time_to_image.paper, time_to_image.star, crystal.crystal),
     *(scaling.threads, scaling.ranks, scaling.size, scaling.startup, scaling.auto_alpha),
-    streaming.streaming,
+    *(streaming.large_mrc, streaming.streaming),
 ]
 
 
@@ -34,7 +36,7 @@ def main() -> None:
     sections = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(sections)} (default: all but the last)"
+        "sections", nargs="*", help=f"of {', '.join(sections)} (default: all but two)"
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("output/benchmarks"))
     options = parser.parse_args()
@@ -42,7 +44,7 @@ def main() -> None:
         parser.error(f"there is no section {', '.join(unknown)}")
     options.output.mkdir(parents=True, exist_ok=True)
     report = [f"{platform.machine()}, {os.cpu_count()} cores", ""]
-    for name in options.sections or list(sections)[:-1]:
+    for name in options.sections or list(sections)[:-2]:
         section = sections[name]
         run = partial(section, options.output) if name in ("paper", "star", "crystal") else section
         lines = [f"## {name}", "", section.__doc__, *run()]

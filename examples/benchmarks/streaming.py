@@ -1,9 +1,10 @@
-"""A scan of 4 GB, streamed from HDF5. Needs that much disk, and 13 GB of memory to compare with."""
+"""Scans of 2 and 4 GB, streamed. Needs that much disk, and 13 GB of memory to compare with."""
 
 import tempfile
 from pathlib import Path
 
 import h5py
+import mrcfile
 import numpy as np
 from problems import interleaved, ratio, table
 from scaling import python
@@ -19,15 +20,28 @@ history = MAGPIE(alpha=1, max_iter=2, tol=0, momentum=0.8).fit(scan).history_
 peak = next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line)
 print(np.mean(history["time"]), peak * 1024 / 1e9, history["misfit"][-1])
 """
+WHOLE_JOB = """
+import sys, time
+from magpie_est.cli import main
+start = time.perf_counter()
+status = main(["reconstruct", "--quiet", "--strict", "--n-jobs=1", *sys.argv[1:]])
+peak = next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line)
+print(time.perf_counter() - start, peak * 1024 / 1e9, status)
+"""
 
 
-def write_scan(path: Path) -> None:
+def one_period() -> tuple[np.ndarray, np.ndarray]:
+    """Its frames, and the probe."""
     truth = np.tile(datasets.photo_object((PERIOD * STEP,) * 2), (2, 2))
     probe = 0.25 * datasets.zone_plate(roughness=0.5)
     tile = datasets.simulate(
         truth, probe, STEP * np.indices((PERIOD, PERIOD)).reshape(2, -1).T, noise=1
     )
-    frames = tile.frames.astype(np.uint16).reshape(PERIOD, PERIOD, 128, 128)
+    return tile.frames.astype(np.uint16).reshape(PERIOD, PERIOD, 128, 128), probe
+
+
+def write_scan(path: Path) -> None:
+    frames, probe = one_period()
     with h5py.File(path, "w") as file:
         file["positions"], file["probe"] = STEP * np.indices((SIDE, SIDE)).reshape(2, -1).T, probe
         data = file.create_dataset("data", (SIDE**2, 128, 128), np.uint16, chunks=(8, 128, 128))
@@ -51,3 +65,16 @@ def streaming() -> list[str]:
     return table(
         f"{gigabytes:.2f} GB | Seconds per epoch | Relative | Peak resident GB | Misfit", rows
     )
+
+
+def large_mrc() -> list[str]:
+    """The whole of magpie reconstruct, with no probe, on 256 x 256 frames in MRC. Linux only."""
+    frames, columns = np.fft.fftshift(one_period()[0], axes=(2, 3)), np.arange(256) % PERIOD
+    with tempfile.TemporaryDirectory() as folder:
+        with mrcfile.new_mmap(path := Path(folder, "a.mrc"), (256**2, 128, 128), 6) as file:
+            for row in range(256):
+                file.data[256 * row : 256 * (row + 1)] = frames[row % PERIOD, columns]
+        raster = "--scan-shape=256,256", f"--scan-step={STEP}e-9", "--pixel-size=1e-9"
+        seconds, peak, status = python("-c", WHOLE_JOB, path, *raster, "-o", folder)
+        row = f"{path.stat().st_size / 1e9:.2f} | {peak:.2f} | {seconds:.0f} | {status:.0f}"
+    return table("File GB | Peak resident GB | Seconds | Exit status with --strict", [row])

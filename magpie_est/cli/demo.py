@@ -22,7 +22,7 @@ from . import log
 from .outputs import is_our_picture, save_picture
 
 BARE: dict[str, Any] = {"xticks": [], "yticks": []}
-DEARER = 3  # an iteration of L-BFGS costs about so many epochs of the others
+DEARER = 4  # an iteration of L-BFGS costs at least so many epochs of the others
 
 
 def _write_hyperspy(scan: Scan, path: Path) -> None:
@@ -39,13 +39,14 @@ def _write_hyperspy(scan: Scan, path: Path) -> None:
 
 
 def _from_a_file(figure: SubFigure) -> None:
-    scan, truth = make_instrument_scan("atoms", frame_size=48, random_state=1)
+    scan, truth = make_instrument_scan("atoms", frame_size=48, random_state=4)
     print("1. An electron microscope's file, with no probe, and turned by an unknown angle.\n")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # that the turn is unknown
         _write_hyperspy(scan, path := Path(folder, "crystal.hspy"))
         model = reconstruct(path)
-    print(f"{model.report_}\nThe error against the simulation's truth is {truth.error(model):.2f}.")
+    error = truth.error(model, outline=6)  # without the broadest features, as the report's is
+    print(f"{model.report_}\nThe error against the simulation's truth is {error:.2f}.")
 
     pattern, magnitude, phase, probe, words = figure.subplots(1, 5)
     pattern.imshow(np.sqrt(scan.frames[len(scan) // 2]), cmap="gray")

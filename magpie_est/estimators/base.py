@@ -151,7 +151,7 @@ class Retriever(BaseEstimator, ABC):
             return f"no score: {error}"  # type: ignore[return-value]
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_state")
+        return not {"_state", "_kept"}.isdisjoint(vars(self))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -3,25 +3,27 @@
 import math
 import warnings
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from array_api_compat import is_jax_array
 from scipy.spatial import KDTree
 
-from ..arrays import HostArray, copy, move, to_host
+from ..arrays import HostArray, copy, is_foreign, move, to_host
 from ..engines import Workload
 from ..scan import DataWarning, Scan, access
 from ..scan.canvas import Canvas
 from ..scan.model_grid import on_model_grid
 from ..solvers import loop
 from ..state import State
+from .mosaic import Mosaic, Room
 
 EPOCHS_PER_CALL = 4
 REVISITED = 2  # earlier frames for each new one
 LEAST_REVISITED = 16
 PER_FRAME = ("positions", "given_positions", "gains", "weights")
+WITHHELD = ("_state", "reconstruction_", "slices_")  # until they are asked for
 NOTHING_KEPT = (
     "This model holds none of its earlier frames, since it was loaded or made by fit. Its image "
     "stays, but only frames from now on are revisited. End with a warm-started fit of all frames."
@@ -34,6 +36,8 @@ class Kept:
 
     frames: list[HostArray]
     numbers: list[int]
+    room: Room = field(default_factory=Room)
+    state: State | None = None  # whose object each call changes in place
 
     def add(self, frames: HostArray, first: int, room: int, rng: np.random.Generator) -> None:
         for number, frame in enumerate(frames, start=first):
@@ -81,10 +85,14 @@ def _on_canvas(state: State, canvas: Canvas) -> State:
     return replace(state, canvas=canvas, object=move(slices, state.object))
 
 
-def _grown(state: State, new: Scan) -> State:
+def _grown(state: State, new: Scan, room: Room) -> State:
     """The state with the new frames after the others, on a canvas that holds them."""
     canvas = _union(state.canvas, Canvas.around(new.positions, new.frame_shape))
-    state = _on_canvas(replace(state.without_memory(), judged_for=state.judged_for), canvas)
+    state = replace(state.without_memory(), judged_for=state.judged_for)
+    if is_foreign(state.object):
+        state = _on_canvas(state, canvas)
+    else:
+        state.object, state.canvas = room.grown(state.object, state.canvas, canvas), canvas
     added = {
         "positions": new.positions,
         "given_positions": new.positions,
@@ -98,7 +106,7 @@ def _grown(state: State, new: Scan) -> State:
     return state
 
 
-def _check(model: Any, scan: Any) -> None:
+def _check(model: Any, scan: Any, state: State | None) -> None:
     if not isinstance(scan, Scan):
         raise TypeError("partial_fit takes a Scan of the new frames: Scan(frames, positions).")
     if model.recycle_phase:
@@ -112,8 +120,8 @@ def _check(model: Any, scan: Any) -> None:
             "partial_fit cannot refine positions at the growing edge of a scan. "
             "Set refine_positions=False, and refine them in a last fit with warm_start=True."
         )
-    if model.__sklearn_is_fitted__():
-        fitted = tuple(model._state.probe.shape[1:]), model._state.dc
+    if state is not None:
+        fitted = tuple(state.probe.shape[1:]), state.dc
         if (scan.frame_shape, scan.dc) != fitted:
             raise ValueError(
                 f"The new frames have shape {scan.frame_shape} and dc={scan.dc!r}, but the earlier "
@@ -122,15 +130,16 @@ def _check(model: Any, scan: Any) -> None:
 
 
 def add_frames(model: Any, scan: Scan) -> None:
-    _check(model, scan := on_model_grid(scan))
+    kept: Kept = getattr(model, "_kept", None) or Kept([], [])
+    earlier = kept.state or getattr(model, "_state", None)
+    _check(model, scan := on_model_grid(scan) if isinstance(scan, Scan) else scan, earlier)
     scan = access.on_canvas(scan, Canvas.around(scan.positions, scan.frame_shape))
-    if model.__sklearn_is_fitted__():
-        state, history = _grown(model._state, scan), model.history_
+    if earlier is not None:
+        state, history = _grown(earlier, scan, kept.room), model.history_
     else:
         work, history = Workload(scan), {key: [] for key in loop.HISTORY_KEYS}
         state = model._start(work, model._first_probe(work))
-    kept: Kept = getattr(model, "_kept", None) or Kept([], [])
-    if model.__sklearn_is_fitted__() and not hasattr(model, "_kept"):
+    if earlier is not None and kept.state is None:
         warnings.warn(NOTHING_KEPT, DataWarning, stacklevel=5)
     rng, first = state.rng(), len(state.positions) - len(scan)
     chosen, new = kept.choose(state, scan.positions, rng), _as_kept(scan)
@@ -150,7 +159,15 @@ def add_frames(model: Any, scan: Scan) -> None:
     room = max(1, int(model.memory_budget) // (4 * math.prod(scan.frame_shape)))
     kept.add(new, first, room, rng)
     model._publish(state, history, False)
-    model._kept = kept
+    model._kept, kept.state = kept, state
+    for name in WITHHELD:
+        delattr(model, name)
+
+
+def hand_out(model: Any) -> None:
+    """A copy, which only those calls pay for whose image is looked at."""
+    model._state = state = model._kept.state.copy()
+    model.reconstruction_, model.slices_ = state.image, state.object
 
 
 def _refitted(
@@ -162,16 +179,29 @@ def _refitted(
     state = model._equipped(state, Workload(some))  # parameters may change from call to call
     own = {name: x[numbers] for name in PER_FRAME if (x := getattr(state, name)) is not None}
     part = replace(state, **own)
-    if is_jax_array(state.object):  # it compiles for each shape, so the canvas grows by doubling
+    mosaic = Mosaic(state.canvas, part.positions, some.frame_shape)
+    is_packed = math.prod(mosaic.canvas.shape) < math.prod(state.canvas.shape) / 2
+    if is_packed := is_packed and not is_foreign(state.object):
+        some = access.changed(some, positions=mosaic.positions)
+        part.object, part.canvas = mosaic.gather(state.object), mosaic.canvas
+        part.positions = part.given_positions = mosaic.positions
+    elif is_jax_array(state.object):  # it compiles for each shape, so the canvas grows by doubling
         height, width = (1 << (n - 1).bit_length() for n in state.canvas.shape)
         part = _on_canvas(part, Canvas(state.canvas.origin, (height, width)))
+    else:
+        part.object = copy(state.object)
     work = Workload(access.on_canvas(some, part.canvas))
     with closing(model._engine(work, part)) as engine:
         solver = model._solver(engine, part)
         for _ in range(min(model.max_iter, EPOCHS_PER_CALL)):
             loop.run_epoch(solver, 0, history)
     part = replace(part.without_memory(), judged_for=part.judged_for)
-    part = part if part.canvas == state.canvas else _on_canvas(part, state.canvas)
+    if is_packed:
+        mosaic.scatter(part.object, state.object)
+        part.object, part.canvas = state.object, state.canvas
+    elif part.canvas != state.canvas:
+        part = _on_canvas(part, state.canvas)
+    part.positions, part.given_positions = own["positions"], own["given_positions"]
     whole = {name: getattr(state, name).copy() for name in own}
     for name, values in whole.items():
         values[numbers] = getattr(part, name)

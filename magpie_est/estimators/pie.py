@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -94,6 +94,13 @@ class RPIE(Retriever):
         self._check_parameters()
         live.add_frames(self, data)
         return self
+
+    if not TYPE_CHECKING:  # or any name would pass for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in live.WITHHELD and "_kept" in vars(self):
+                live.hand_out(self)
+            return object.__getattribute__(self, name)
 
     def _n_levels(self, window: tuple[int, ...]) -> int:
         return 0

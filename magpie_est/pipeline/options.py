@@ -32,6 +32,7 @@ DEFAULTS: dict[str, Any] = {
     "momentum": 0.8,
     "whole_object": True,
     "random_state": 0,
+    "memory_budget": 96 * 2**20,  # its fit keeps several copies of the object as well
 }
 
 

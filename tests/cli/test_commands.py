@@ -29,7 +29,7 @@ def folder(tmp_path, monkeypatch):
 def test_the_demo(folder, capsys):
     assert magpie("demo", "--max-iter", 8) == 0 and (folder / "magpie_demo.png").is_file()
     first, _, second = capsys.readouterr().out.partition("error\n")
-    assert "Verdict:   trustworthy" in first and "rotat" in first.lower()
+    assert "Verdict:   trustworthy" in first and "turned them by" in first
     assert float(first.partition("truth is ")[2][:4]) < 0.15
     rows = second.splitlines()[:3]
     errors = {row.split()[0]: float(row.split()[-1]) for row in rows}

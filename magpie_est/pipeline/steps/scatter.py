@@ -9,6 +9,7 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...arrays import HostArray
 from ...engines import Workload, make_engine
@@ -58,7 +59,21 @@ def located(scan: Scan, probe: HostArray) -> HostArray:
             found -= np.rint(
                 nearby(found - given, given, np.ones(len(scan), bool)).mean(axis=1) / 2
             )
-    return found
+    return _as_wide_as_planned(found, given)
+
+
+def _as_wide_as_planned(found: HostArray, given: HostArray) -> HostArray:
+    """Errors widen a scan, and the frames hardly show that, since a defocus makes up for it.
+
+    The search keeps the given width. That is right if a stage kept its plan and was read badly,
+    but too small if it strayed from the plan that the file holds. The plan is the more even one.
+    """
+    planned, reached = (KDTree(x).query(x, [2])[0] for x in (given, found))
+    if planned.std() * reached.mean() >= reached.std() * planned.mean():
+        return found
+    middle = found.mean(axis=0)
+    shrinking = np.linalg.lstsq(given - given.mean(axis=0), found - middle)[0]
+    return middle + (found - middle) @ np.linalg.pinv(shrinking)
 
 
 def search(job: Job) -> Record:
