@@ -12,6 +12,7 @@ from magpie_est import datasets, reconstruct
 from magpie_est.datasets import instruments
 from magpie_est.pipeline import limits
 from magpie_est.pipeline.pupil import Beats
+from magpie_est.pipeline.steps import scatter
 from magpie_est.pipeline.trials import Candidate, Trials
 from magpie_est.scan.maps import MIRROR, affine_part, rotation
 from tests.faults import Experiment, beam, specimen
@@ -142,3 +143,13 @@ def test_the_manual_lists_every_code():
     codes = set(re.findall(r'(?:correction|doubt|Finding|_finding)\(\s*(?:job, )?"(\w+)"', steps))
     manual = (Path(__file__).parents[2] / "docs" / "corrections.md").read_text()
     assert len(codes) > 20 and not {code for code in codes if f"`{code}`" not in manual}
+
+
+@pytest.mark.parametrize("is_plan_stored", [True, False])
+def test_a_searched_scan_is_as_wide_as_its_plan(is_plan_stored):
+    plan = datasets.spiral_positions(2000, 1)
+    strayed = plan + np.random.default_rng(0).normal(0, 3, plan.shape)
+    given, true = (plan, strayed) if is_plan_stored else (strayed, plan)
+    found = true @ np.linalg.lstsq(true - true.mean(0), given)[0]  # as near to the file as can be
+    scales = np.diag(affine_part(true, scatter._as_wide_as_planned(found, given)))
+    np.testing.assert_allclose(scales, 1, atol=0.02)
