@@ -73,8 +73,9 @@ def _plane_wave(shape: tuple[int, ...], slope: HostArray) -> HostArray:
 
 def _strongest_slope(field: HostArray) -> HostArray:
     """The plane wave, in radians per pixel, that correlates best with `field`."""
-    padded = np.array([next_fast_len(2 * n) for n in field.shape])
-    spectrum = np.abs(fft2(field.astype(np.complex64), padded))
+    finer = 2 if field.size < 2**20 else 1  # half a bin off, a peak is lower but still found
+    padded = np.array([next_fast_len(finer * n) for n in field.shape])
+    spectrum = np.abs(fft2(field.astype(np.complex64, copy=False), padded))
     if not (peak := float(spectrum.max())):
         return np.zeros(2)
     unit = 2 * np.pi / padded
@@ -101,9 +102,15 @@ def remove_phase_ramp(image: Array, mask: Array | None = None) -> Array:
     A refined probe can trade a phase ramp with the object unseen, as can a miscentred detector.
     """
     values = to_host(image)
-    field = values * _weights(mask, values)
-    flat = _plane_wave(values.shape, -_strongest_slope(field))
-    return move(values * flat * np.exp(-1j * np.angle(np.sum(field * flat))), image, image.dtype)
+    field = (values * _weights(mask, values)).astype(complex, copy=False)
+    down, across = (
+        np.exp(-1j * x * np.arange(n))
+        for x, n in zip(_strongest_slope(field), field.shape, strict=True)
+    )
+    down *= np.exp(-1j * np.angle(down @ field @ across))
+    np.multiply(values, down[:, None], out=field)  # a large image has no room for more copies
+    field *= across
+    return move(field, image, image.dtype)
 
 
 @on_their_device

@@ -16,7 +16,7 @@ from scipy.ndimage import binary_fill_holes
 from .arrays import HostArray, on_their_device, to_host
 from .estimators.fitted import state_of
 from .metrics import lit_area
-from .phase import for_display
+from .phase import binned, for_display
 
 __all__ = [
     "plot_convergence",
@@ -28,6 +28,7 @@ __all__ = [
 ]
 
 MOST_SLICES = 4
+MOST_PIXELS = 1200  # along a side of a summary's panel, which is drawn with far fewer
 COLOURS = {"trustworthy": "darkgreen", "doubtful": "darkorange", "failed": "firebrick"}
 
 UNITS = (("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3))
@@ -66,7 +67,7 @@ def _show(ax: Axes, model: Any, image: HostArray, title: str, **style: Any) -> A
     pitch = model.geometry_ and model.geometry_.pixel_size
     artist = ax.imshow(image, aspect=pitch[0] / pitch[1] if pitch else 1, **style)
     ax.set(title=title, xticks=[], yticks=[])
-    _scale_bar(ax, image.shape[1], pitch[1] if pitch else None)
+    _scale_bar(ax, np.ptp(artist.get_extent()[:2]), pitch[1] if pitch else None)
     return artist
 
 
@@ -101,18 +102,26 @@ def plot_object(
     -------
     The two axes.
     """
-    axes = _new_axes(2) if axes is None else axes
+    return _plot_object(model, _new_axes(2) if axes is None else axes, remove_ramp, unwrap)
+
+
+def _plot_object(
+    model: Any, axes: Sequence[Axes], remove_ramp: bool, unwrap: bool, most_pixels: float = math.inf
+) -> Any:
     lit, image = lit_area(model), to_host(model.reconstruction_)
     box = _box(lit)
     lit, image = lit[box], image[box]
-    phase, done = for_display(image, lit, remove_ramp=remove_ramp, unwrap=unwrap)
+    binning = min(int(max(image.shape) / most_pixels) + 1, *image.shape)
+    phase, done = for_display(image, lit, remove_ramp=remove_ramp, unwrap=unwrap, binning=binning)
+    magnitude, lit = binned(np.abs(image), binning), binned(lit, binning) > 0
+    extent = np.array([0, lit.shape[1], lit.shape[0], 0]) * binning - 0.5
     titles = "Magnitude", ", ".join(["Phase (rad)", *done])
-    for ax, values, title in zip(axes, (np.abs(image), phase), titles, strict=True):
+    for ax, values, title in zip(axes, (magnitude, phase), titles, strict=True):
         low, high = np.percentile(values[lit], [1, 99])
         if high - low < 1e-4 * abs(high):  # a magnitude that was held has only rounding to show
             low, high = 0, 2 * high
         values = np.ma.masked_array(values, ~binary_fill_holes(lit))  # the rest is only the start
-        artist = _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high)
+        artist = _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high, extent=extent)
         ax.figure.colorbar(artist, shrink=0.8)
     return axes
 
@@ -241,7 +250,7 @@ def plot_summary(model: Any, *, title: str = "", remove_ramp: bool | None = None
     def row(index: int, count: int, gap: float = 0.1) -> list[Axes]:
         return list(rows[index].subgridspec(1, count, wspace=gap).subplots(squeeze=False)[0])
 
-    plot_object(model, row(0, 2), remove_ramp=remove_ramp, unwrap=True)
+    _plot_object(model, row(0, 2), remove_ramp, True, MOST_PIXELS)
     for index, (plot, count) in enumerate(extras, start=1):
         plot(model, row(index, count))
     probe, convergence = row(-1, 2, 0.3)

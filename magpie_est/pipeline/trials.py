@@ -209,10 +209,15 @@ class Trials:
         """The patch's positions under a map of the scan's."""
         return (self.patch.positions * self.growth) @ linear / self.growth
 
-    def start(self, candidate: Candidate, stretches: int = 1) -> Trial:
+    def start(
+        self, candidate: Candidate, stretches: int = 1, gains: HostArray | None = None
+    ) -> Trial:
+        """`gains` are those of the whole scan's frames."""
         scan = access.moved(self.patch, self.placed(candidate.linear))
         scan.probe = resampled(candidate.probe, self.shape)
         state = fitted.first_state(self._model(candidate).set_params(alpha=1.0), scan)
+        if gains is not None:
+            state.gains = gains[self.frames] / np.median(gains[self.frames])
         return self._advanced(candidate, state, stretches)
 
     def varied(self, trial: Trial, settings: Mapping[str, Any], stretches: int = 2) -> Trial:

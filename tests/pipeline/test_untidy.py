@@ -198,3 +198,18 @@ def test_the_rim_of_a_near_field_frame_is_left_out():
     model, whole = reconstruct(scan), reconstruct(scan, skip="detector", max_iter=60, tol=0)
     assert "rim" in model.report_.codes and not len(model.report_.pixels_left_out)
     assert truth.error(model, outline=10) < 0.7 * truth.error(whole, outline=10)
+
+
+@pytest.mark.parametrize("factor", [1, 0.85])
+@pytest.mark.parametrize("flicker", [0, 0.1])
+def test_a_jump_in_the_counts_is_the_flux_only_if_overlapping_frames_agree(
+    factor, flicker, monkeypatch
+):
+    e = Experiment()
+    e.true = e.given = datasets.raster_positions((12, 12), (4, 4), 0) + 10.0
+    e.truth[52:] *= (0.85 / factor) ** 0.5  # or else an edge of the sample, along the rows
+    gains = np.where(np.arange(144) < 72, 1, factor) * e.rng.normal(1, flicker, 144)
+    e.expose(e.intensities() * gains[:, None, None])
+    monkeypatch.setattr("magpie_est.pipeline.steps.flux.jumps", lambda *_: {72: np.log(0.85)})
+    model = reconstruct(e.scan())
+    assert ("flux_jumps" in model.report_.codes) == (factor != 1) and e.error(model) < 0.1

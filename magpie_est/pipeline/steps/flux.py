@@ -6,6 +6,7 @@ The beam blurs what the sample does to the counts, and a jump is sharp from one 
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from ...arrays import HostArray
 from ...record import Record
@@ -14,6 +15,7 @@ from ...scan import access
 from ...solvers.beam import first_gains, nearby
 from .. import limits
 from ..job import Job
+from ..trials import FREE, Candidate, Trial, Trials
 
 
 def _roughness(positions: HostArray) -> sparse.csr_array:
@@ -59,6 +61,25 @@ def jumps(logs: HostArray, positions: HostArray, known: list[int]) -> dict[int, 
     return dict(zip(found, fitted(found)[0].tolist(), strict=True))
 
 
+def _is_in_the_beam(job: Job, flux: HostArray, frame: int, size: float) -> bool:
+    """Frames from before and after it light the same sample, which cannot explain both."""
+    scan, totals, is_after = job.scan, job.statistics.totals, np.arange(len(flux)) >= frame
+    gaps = KDTree(scan.positions[:frame]).query(after := scan.positions[frame:])[0]
+    touching = after[gaps <= 2 * gaps.min() + 1]
+    parameters = job.parameters | {"refine_gains": False, "refine_positions": False}
+    trials = Trials(scan, parameters, touching[len(touching) // 2])
+    candidate = Candidate(job.trials.probe_of(job.trial), "stored")
+
+    def under(flux: HostArray) -> Trial:
+        flux = np.maximum(flux, 1e-9)
+        if job.parameters.get("refine_gains"):
+            flux = flux * first_gains(totals / flux, scan.positions, None)
+        return trials.start(candidate, 3, flux)
+
+    steady, jumping = trials.each(under, (flux, flux * np.exp(size * is_after)))
+    return trials.compare(steady, jumping, FREE).wins
+
+
 def find_jumps(job: Job) -> Record:
     scan, totals = job.scan, job.statistics.totals
     if not (job.may_choose("refine_gains") or job.parameters["refine_gains"]):
@@ -69,7 +90,11 @@ def find_jumps(job: Job) -> Record:
     rows = np.flatnonzero((totals > 0) & (flux > 0))
     joints = (np.flatnonzero(np.diff(access.parts(scan)[rows])) + 1).tolist()
     found = jumps(np.log(totals[rows] / flux[rows]), scan.positions[rows], joints)
-    found = {int(rows[k]): size for k, size in sorted(found.items()) if abs(size) > limits.DEAR}
+    found = {
+        int(rows[k]): size
+        for k, size in sorted(found.items())
+        if abs(size) > limits.DEAR and (k in joints or _is_in_the_beam(job, flux, rows[k], size))
+    }
     if not found:
         return job.record
     flux = flux * np.exp(sum(size * (np.arange(len(scan)) >= k) for k, size in found.items()))
