@@ -96,7 +96,9 @@ def test_a_fit_that_stalls_far_from_the_data_says_so():
 
 def test_a_progress_bar_writes_little_to_a_log(capsys):
     MAGPIE(max_iter=300, tol=0, verbose=1).fit(small_scan()[0])
-    assert 1 <= capsys.readouterr().err.count("\r") <= 3
+    log = capsys.readouterr().err
+    assert 1 <= log.count("\n") <= 3
+    assert "\r" not in log
 
 
 def test_a_stock_search_that_cannot_score_stops():

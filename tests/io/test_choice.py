@@ -1,5 +1,7 @@
 """Which frames belong to the scan, and what happens when frames or positions were lost."""
 
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -237,3 +239,10 @@ def test_a_folder_of_several_series_is_not_taken_for_one(tmp_path):
     detectors.edf(tmp_path)
     with pytest.raises(ValueError, match=r"2 series.*dark\.edf, scan_0000\.edf"):
         load_scan(tmp_path, **RASTER)
+
+
+def test_without_fabio_the_error_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fabio", None)
+    (tmp_path / "scan_0.edf").write_bytes(b"{\nHeaderID = EH:000001:000000:000000 ;\n}\n")
+    with pytest.raises(ImportError, match=r"EDF files need FabIO.*magpie_est\[fabio\]"):
+        load_scan(tmp_path / "scan_0.edf")

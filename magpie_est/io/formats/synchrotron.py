@@ -14,13 +14,16 @@ from ..files import FileError, check_declared_size
 from ..recording import UNKNOWN_ORIENTATION, Recording, Request
 from . import series
 
-try:
-    from fabio.cbfimage import CbfImage
-    from fabio.edfimage import EdfImage
-except ImportError:
-    raise ImportError("CBF and EDF files need FabIO: pip install 'magpie_est[fabio]'.") from None
-
 START_OF_PIXELS = b"\x0c\x1a\x04\xd5"
+
+
+def _opened(kind: str, path: Path, **options: bool) -> Any:
+    try:
+        from fabio import cbfimage, edfimage
+    except ImportError:
+        raise ImportError(f"{kind} files need FabIO: pip install 'magpie_est[fabio]'.") from None
+    image = cbfimage.CbfImage() if kind == "CBF" else edfimage.EdfImage()
+    return image.read(str(path), **options)
 
 
 def _damaged(path: Path) -> FileError:
@@ -37,7 +40,7 @@ def _cbf_frame(path: Path) -> HostArray:
         raise _damaged(path)
     sides = (int(fields.get(b"X-Binary-Size-%s-Dimension" % x, 0)) for x in (b"Fastest", b"Second"))
     check_declared_size(path.name, 4 * next(sides) * next(sides), size)
-    return CbfImage().read(str(path), check_MD5=False).data
+    return _opened("CBF", path, check_MD5=False).data
 
 
 @dataclass
@@ -51,7 +54,7 @@ class Images:
 
     @classmethod
     def of_edf(cls, path: Path) -> "Images":
-        with EdfImage().read(str(path)) as file:
+        with _opened("EDF", path) as file:
             if file.incomplete_file or not file.nframes:
                 raise _damaged(path)
             return cls(path.resolve(), (file.nframes, *file.shape), file.dtype, False)
@@ -60,7 +63,7 @@ class Images:
         if self.is_cbf:
             frames = _cbf_frame(self.path)[None]
         else:
-            with EdfImage().read(str(self.path)) as file:
+            with _opened("EDF", self.path) as file:
                 frames = np.array([file.get_frame(i).data for i in range(self.shape[0])[key[0]]])
         if frames.shape[1:] != self.shape[1:]:
             raise FileError(f"{self.path.name} has frames of another shape. Move it elsewhere.")
