@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from problems import STAR, interleaved, ratio, seconds, table
+from problems import interleaved, measured_scans, ratio, seconds, table
 
 HERE, EARLIER = Path(__file__).parents[2], os.environ.get("MAGPIE_EARLIER")
 WORKER = """
@@ -60,33 +60,19 @@ def earlier_frames() -> list[str]:
 
 
 def earlier_command() -> list[str]:
-    """The whole command on the star, with all cores and a warm cache."""
-    if not (EARLIER and STAR.is_file()):
-        return ["Skipped: it needs MAGPIE_EARLIER and the star."]
-    with tempfile.TemporaryDirectory() as folder:
+    """The whole command on the measured scans, with all cores and a warm cache."""
+    if not EARLIER:
+        return ["Skipped: MAGPIE_EARLIER is not set."]
 
-        def run(checkout: object, name: str) -> None:
-            command = [
-                sys.executable,
-                "-P",
-                "-m",
-                "magpie_est",
-                "reconstruct",
-                STAR.resolve(),
-                "-o",
-                name,
-            ]
-            subprocess.run(
-                [*command, "--overwrite", "--quiet"],
-                cwd=folder,
-                env=environment(checkout),
-                check=True,
-            )
+    def run(checkout: object, words: list[str]) -> None:
+        command = [sys.executable, "-P", "-m", "magpie_est", "reconstruct", *words]
+        command += ["--quiet", "-o", "result.h5"]
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(command, cwd=folder, env=environment(checkout), check=True)
 
-        runs = {"earlier": partial(run, EARLIER, "old.h5"), "now": partial(run, HERE, "new.h5")}
-        times = interleaved({name: partial(seconds, x) for name, x in runs.items()}, 3)
-    rows = [
-        f"{name} | {np.median(x):.1f} | {ratio(x, times['earlier']):.2f}"
-        for name, x in times.items()
-    ]
-    return table("Checkout | Seconds | Relative", rows)
+    rows = []
+    for name, words in measured_scans().items():
+        trials = {str(x): partial(seconds, partial(run, x, words)) for x in (EARLIER, HERE)}
+        old, new = interleaved(trials, 3).values()
+        rows.append(f"{name} | {np.median(old):.1f} | {np.median(new):.1f} | {ratio(new, old):.2f}")
+    return table("Scan | Earlier, seconds | Now | Relative", rows)

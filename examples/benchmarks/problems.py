@@ -13,6 +13,26 @@ DATA = Path(os.environ.get("MAGPIE_DATA", "../shared/data"))
 STAR = DATA / "siemens_star" / "siemens-star-small.npz"
 
 
+def measured_scans() -> dict[str, list[str]]:
+    """The file and the flags of each that is present."""
+    scans = {
+        "The star": (STAR, ""),
+        "P25": (
+            DATA / "p25_near_field" / "PETRAIII_P25_Near_Field_Ptycho.cxi",
+            "--near-field --focus-distance 3.65e-3",
+        ),
+        "The electron scan": (
+            DATA / "electron_virus" / "block.npz",
+            "--scan-step 31.25e-10 --voltage 300e3 --pixel-size 4.65e-10",
+        ),
+    }
+    return {
+        name: [str(path.resolve()), *flags.split()]
+        for name, (path, flags) in scans.items()
+        if path.is_file()
+    }
+
+
 def paper_problem() -> tuple[Scan, np.ndarray, str]:
     """Section 5.1, its object, and whose inputs they are."""
     scan, truth = datasets.make_scan(random_state=0)

@@ -16,6 +16,7 @@ os.environ.update(MPLBACKEND="Agg", TQDM_DISABLE="1")
 import crystal
 import earlier
 import live
+import measured
 import per_frame
 import scaling
 import series
@@ -25,7 +26,7 @@ import time_to_image
 SECTIONS = [
     *(per_frame.frames, per_frame.options, per_frame.pytorch, per_frame.jax),
     *(earlier.earlier_frames, earlier.earlier_command, live.parts, live.following),
-    *(live.long_scan, series.series),
+    *(live.long_scan, series.series, measured.measured),
     *(time_to_image.paper, time_to_image.star, crystal.crystal),
     *(scaling.threads, scaling.ranks, scaling.size, scaling.startup, scaling.auto_alpha),
     *(streaming.large_mrc, streaming.streaming),

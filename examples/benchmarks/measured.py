@@ -1,0 +1,28 @@
+"""The public measured scans, from their files to a verdict."""
+
+import contextlib
+import io
+import tempfile
+from pathlib import Path
+
+from problems import measured_scans, table
+
+from magpie_est import load_result
+from magpie_est.cli import main
+
+
+def outcome(words: list[str]) -> str:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        main(["reconstruct", *words, "--quiet", "--n-jobs=1", "-o", folder])
+        model = load_result(next(Path(folder).glob("*.h5")))
+    misfit, report = model.history_["misfit"][-1], model.report_
+    return f"{model.n_iter_} | {misfit:.5f} | {report.error:.2f}, {report.verdict}"
+
+
+def measured() -> list[str]:
+    """The command with no settings, and then without the level that spans the object."""
+    rows = [
+        f"{name} | {outcome(words)} | {outcome([*words, '--no-whole-object'])}"
+        for name, words in measured_scans().items()
+    ]
+    return table("Scan | Epochs | Misfit | Stated error | Without: epochs | Misfit | Error", rows)
