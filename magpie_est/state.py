@@ -140,7 +140,8 @@ class State:
     def copy(self) -> "State":
         """A state that a fit can update in place."""
         lists = self.mapped(shallow.copy, Kind.NUMBERS, Kind.WAVES)
-        return lists.mapped(copy, Kind.IMAGE, Kind.FRAME_WAVES)
+        copied = replace(lists, best_object=None).mapped(copy, Kind.IMAGE, Kind.FRAME_WAVES)
+        return replace(copied, best_object=self.best_object)  # which nothing writes to
 
     def moved_to(self, like: Array) -> "State":
         """The state on the device and at the precision of `like`."""

@@ -145,8 +145,8 @@ FITTING: dict[str, dict[str, Any]] = {
     "slice_spacing": {**PAIR, "metavar": "M[,M...]", "help": "between them"},
     "noise_model": {"choices": ("amplitude", "poisson"), "help": "(default: on evidence)"},
     "object_constraint": {
-        "choices": ("phase", "absorbing"),
-        "help": "magnitude 1, or at most 1 (default: on evidence)",
+        "choices": ("phase", "absorbing", "none"),
+        "help": "magnitude 1, at most 1, or free (default: on evidence)",
     },
     "coarse_correction": {"choices": ("auto", "paper", "gated"), "help": "(default: auto)"},
     "whole_object": {**SWITCH, "help": "a coarsest level over the whole object (default: yes)"},

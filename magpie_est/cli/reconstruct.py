@@ -36,6 +36,8 @@ def _world() -> Any:
 
 def _overrides(options: argparse.Namespace, outputs: Outputs) -> dict[str, Any]:
     overrides = given(options, LOADING | PREPARING | FITTING)
+    if options.object_constraint == "none":
+        overrides["object_constraint"] = None
     if options.keep_bad_frames:
         overrides["skip"] = [*overrides.get("skip", ()), "frames"]
     if options.resume and outputs.result.exists():

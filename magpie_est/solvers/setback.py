@@ -25,7 +25,7 @@ def after_epoch(state: State, before: tuple[Array, Array], misfit: float) -> Non
     if misfit <= state.best_misfit:
         (state.best_object, state.best_probe), state.best_misfit = before, misfit
     elif not misfit < WORSE * state.best_misfit + schedule.NEGLIGIBLE_MISFIT:
-        state.object, state.probe = state.best_object, state.best_probe
+        state.object, state.probe = copy(state.best_object), state.best_probe
         state.best_object = state.best_probe = state.previous = state.previous_probe = None
         state.snapshots, state.momentum_age = None, 0
         state.alpha = min(schedule.RISE**2 * (state.alpha or 1), 1.0)

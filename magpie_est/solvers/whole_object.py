@@ -67,7 +67,8 @@ class WholeObject:
             # The sweep itself has taken this error down, by exp(-rate), while it measured it.
             rate = min(step * redundancy(state.probe, state.positions), 30)
             exponent += self._splines.on(state.canvas, share * rate / np.expm1(rate) * dimming)
-        factor = move(np.exp(exponent / state.object.shape[0]), state.object, state.object.dtype)
+        exponent /= state.object.shape[0]
+        factor = move(np.exp(exponent, out=exponent), state.object, state.object.dtype)
         state.object *= factor
         if state.previous is not None:  # or momentum would repeat the correction
             state.previous *= factor

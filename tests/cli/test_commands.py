@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from magpie_est import load_result, load_scan
+from magpie_est import datasets, load_result, load_scan
 from magpie_est.cli import main
 from magpie_est.metrics import complex_error, lit_area
 from tests.helpers import assert_same_bits, small_scan
@@ -147,3 +147,13 @@ def test_a_stopped_run_resumes_to_the_same_bits(folder, name):
     assert_same_bits(resumed := load_result("r.h5"), load_result("alone.h5"))
     assert resumed.history_["misfit"] == load_result("alone.h5").history_["misfit"]
     assert resumed.score(load_scan("scan.npz")) > -1e-3
+
+
+def test_the_constraint_can_be_forbidden(folder):
+    scan, truth = datasets.make_instrument_scan("frozen", frame_size=32, random_state=0)
+    np.savez("ice.npz", data=scan.frames, positions=truth.positions, probe=truth.probe)
+    words = ["reconstruct", "ice.npz", "--voltage=3e5", "--pixel-size=1e-10", "--max-iter=1"]
+    words += ["--skip=geometry", "--position-unit=px", "--overwrite"]
+    for flags, constraint in (([], "phase"), (["--object-constraint=none"], None)):
+        assert magpie(*words, *flags) == 0
+        assert load_result("ice_magpie.h5").object_constraint == constraint

@@ -94,6 +94,23 @@ def test_a_sample_that_absorbs_photons_keeps_its_magnitude_at_low_counts():
     assert reconstruct(e.scan(geometry=None)).object_constraint is None
 
 
+@pytest.mark.filterwarnings("ignore::magpie_est.ImageWarning")
+@pytest.mark.parametrize(("absorption", "constraint"), [(0.4, None), (0, "phase")])
+def test_faint_absorption_keeps_the_magnitude_free_but_a_fading_source_does_not(
+    absorption, constraint
+):
+    def sample(rng, side):
+        ice = instruments.vesicles(rng, side)
+        return ice * np.exp(-absorption * np.angle(ice))
+
+    rng = np.random.default_rng(0)
+    scan, truth = replace(instruments.KINDS["frozen"](rng, 48), sample=sample).record(rng)
+    fading = np.linspace(1, 0.96, len(scan))[:, None, None]
+    scan = rebuilt(scan, frames=rng.binomial(scan.frames, fading), probe=truth.probe)
+    model = reconstruct(scan.with_positions(truth.positions), skip="geometry", max_iter=2)
+    assert model.object_constraint == constraint
+
+
 def test_positions_that_are_wrong_only_near_the_edge_are_refined():
     e = Experiment()
     e.truth, e.given = specimen(size=176), datasets.spiral_positions(600, 4.3) + 10

@@ -1,16 +1,19 @@
 """What the fit allows for, and the loss that it descends. Each choice is one comparison."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ...estimators import MAGPIE
 from ...record import Record
 from ...report import CORRECTION, Finding
 from ...scan import Scan, access
 from ...scan.noise import signal_and_noise
-from ...solvers.beam import local_median
+from ...solvers.beam import local_median, nearby
+from ...solvers.schedule import windows_per_pixel
 from .. import limits
 from ..job import Job
 from ..trials import DEAR, FREE, RICHER, Comparison, Margin
@@ -91,10 +94,26 @@ def _absorbs(job: Job) -> bool:
     return bool(np.var(passed / passed.mean()) > limits.WORTH * signal)
 
 
+def _absorbs_above_noise(job: Job) -> bool:
+    """Even under the whole beam's blur, more than the shot noise that a constraint would spare."""
+    is_lit = job.statistics.totals > 0
+    totals, positions = job.statistics.totals[is_lit], job.scan.positions[is_lit]
+    passed, order = np.sqrt(totals / totals.mean()), np.arange(len(totals))
+    # A source drifts and flickers in time. Absorption is shared by frames that lie apart in time.
+    passed -= ndimage.uniform_filter1d(passed, math.isqrt(len(passed)))
+    others = nearby(order, positions, np.ones(len(order), bool))
+    shared = (passed[:, None] * passed[others])[others > order[:, None] + 2]
+    shape = job.scan.frame_shape
+    dose = totals.mean() * windows_per_pixel(shape, positions) / math.prod(shape)
+    noise = job.trials.noise.gain / (4 * dose) / (4 * math.pi * limits.BLURS[0] ** 2)
+    chance = limits.SIGNIFICANT * np.sqrt(np.sum(shared**2))
+    return bool(shared.sum() > max(noise * len(shared), chance))
+
+
 def constraint(job: Job) -> Record:
     """A pure phase has half the unknowns, which halves the noise that reaches the image."""
     is_open = job.trials.noise_share > limits.LOW_COUNTS and job.may_choose("object_constraint")
-    if not is_open or _absorbs(job):
+    if not is_open or _absorbs(job) or _absorbs_above_noise(job):
         return job.record
     # A thin sample absorbs no electrons, so a tie goes to the pure phase.
     if is_electrons(job.loaded):
