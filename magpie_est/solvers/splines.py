@@ -31,7 +31,8 @@ def _products(rows: sparse.csr_array, columns: sparse.csr_array) -> sparse.csr_a
     count, width = rows.shape[0], columns.shape[1]
     values = rows.data.reshape(-1, 4, 1) * columns.data.reshape(-1, 1, 4)
     places = rows.indices.reshape(-1, 4, 1) * width + columns.indices.reshape(-1, 1, 4)
-    arrays = values.ravel(), places.ravel(), 16 * np.arange(count + 1)
+    starts = 16 * np.arange(count + 1, dtype=np.int32)
+    arrays = values.ravel(), places.ravel().astype(np.int32), starts
     return sparse.csr_array(arrays, shape=(count, rows.shape[1] * width))
 
 
@@ -58,7 +59,8 @@ class Splines:
             return _products(y.values(centres[:, 0] + down), x.values(centres[:, 1] + across))
 
         self._values = basis(0, 0)
-        self._slopes = basis(0.5, 0) - basis(-0.5, 0), basis(0, 0.5) - basis(0, -0.5)
+        # A difference keeps room for both of its terms, and its copy does not.
+        self._slopes = [(basis(*half) - basis(*-half)).copy() for half in np.eye(2) / 2]
         first, second = (s.T @ sparse.diags_array(weights) @ s for s in self._slopes)
         normal = first + second
         # Stiffness carries the phase smoothly across holes and beyond the scan's edge.
