@@ -3,16 +3,18 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import magpie_est.pipeline
-from magpie_est import datasets, reconstruct
+from magpie_est import MAGPIE, datasets, reconstruct
 from magpie_est.datasets import instruments
+from magpie_est.estimators import fitted
 from magpie_est.pipeline import limits
 from magpie_est.pipeline.pupil import Beats
-from magpie_est.pipeline.steps import scatter
+from magpie_est.pipeline.steps import scatter, twin
 from magpie_est.pipeline.trials import Candidate, Trials
 from magpie_est.scan.maps import MIRROR, affine_part, rotation
 from tests.faults import Experiment, beam, specimen
@@ -129,6 +131,16 @@ def test_the_direct_fit_finds_the_turn_in_focus_and_out_of_it(radius, mirror):
     pupil = Beats(scan.with_positions(scan.positions @ spoilt)).fit(turns=True)
     assert pupil.is_clear
     np.testing.assert_allclose(abs(spoilt @ pupil.linear), np.eye(2), atol=0.03)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_atoms_that_a_pixels_blur_would_merge_still_show_the_sign_of_the_phase(sign):
+    y, x = np.indices((96, 96)) * 2 * np.pi / 5.2
+    waves = sum(np.cos(y * np.sin(a) + x * np.cos(a)) for a in np.arange(3) * 2 * np.pi / 3)
+    honeycomb = np.exp(0.3j * sign * np.exp(-4 * (waves + 1.5))).astype(np.complex64)
+    scan = datasets.simulate(honeycomb, beam(), 7 * np.indices((9, 9)).reshape(2, -1).T)
+    model = MAGPIE(init=honeycomb, max_iter=1).fit(scan)
+    assert sign * twin._skewness(SimpleNamespace(loaded=scan), fitted.state_of(model)) > 0
 
 
 @pytest.mark.filterwarnings("ignore::magpie_est.ImageWarning")

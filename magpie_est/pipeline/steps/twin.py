@@ -27,12 +27,9 @@ from .start import KNOWN, about_guess
 STORED = "the stored probe's sign of defocus"
 
 
-def _skewness(job: Job, state: State) -> float:
-    """That of the phase's detail, or 0 if chance could give it. Matter advances an electron."""
-    # Any more blur, and a honeycomb of atoms would look like a lattice of holes.
-    image = ndimage.gaussian_filter(
-        to_host(state.image), np.divide(state.probe.shape[1:], job.loaded.frame_shape)
-    )
+def _skewness_under(blur: HostArray, state: State) -> float:
+    """That of the phase's detail, or 0 if chance could give it."""
+    image = ndimage.gaussian_filter(to_host(state.image), blur)
     outline = ndimage.gaussian_filter(image, min(state.probe.shape[1:]) / 4)
     detail = np.angle(image * outline.conj())[scanned_area(state)]
     detail = (detail - detail.mean()) / (detail.std() or 1)
@@ -42,6 +39,13 @@ def _skewness(job: Job, state: State) -> float:
     return (
         skewness if abs(skewness) > limits.SKEWED and skewness**2 * n_features > 6 * 2**2 else 0.0
     )
+
+
+def _skewness(job: Job, state: State) -> float:
+    """Matter advances an electron. Noise hides that in a sharp image, and blur in close atoms."""
+    # Any more blur, and a honeycomb of atoms would look like a lattice of holes.
+    pixel = np.divide(state.probe.shape[1:], job.loaded.frame_shape)
+    return max((_skewness_under(blur, state) for blur in (pixel / 2, pixel)), key=abs)
 
 
 def _wider(job: Job, probe: HostArray) -> State | None:
