@@ -91,14 +91,17 @@ def _step(counts: HostArray) -> float:
     return float(np.median(gaps)) if len(gaps) else 0.0
 
 
-def _lower_envelope(means: HostArray, variances: HostArray) -> tuple[float, float]:
-    """The gain and the floor of the line that few groups of equally bright pixels fall below."""
+def _lower_envelope(means: HostArray, variances: HostArray, least: float) -> tuple[float, float]:
+    """The gain and the floor of the line that few groups of equally bright pixels fall below.
+
+    A group counts if its variances add up to more than `least`.
+    """
     if len(means) < LEAST_PIXELS or means.max() <= 0:
         return 0.0, 0.0
     darkest = max(-means.min(), 1e-9 * means.max())  # below this, a mean is itself noise
     _, group = np.unique(np.log2(np.maximum(means / darkest, 1)).astype(int), return_inverse=True)
     sizes, m, v = (np.bincount(group, x).astype(float) for x in (None, means, variances))
-    if not (used := (sizes >= LEAST_PIXELS) & (v > 0)).any():
+    if not (used := (sizes >= LEAST_PIXELS) & (v > least)).any():
         return 0.0, 0.0
     m, v = np.maximum(m / sizes, darkest / 4)[used], (v / sizes)[used]
     if len(m) > 2 and np.polyfit(np.log(m[:4]), np.log(v[:4]), 1)[0] > SPECKLE:
@@ -136,9 +139,11 @@ def estimate_noise(sample: Sample) -> Noise:
         return np.sum(x * x, axis=0, dtype=float) / np.maximum(seen - 1, 1)
 
     inside = ndimage.minimum_filter(usable, len(ALTERNATING), mode="constant")
-    gain, floor = _lower_envelope(
-        filtered(mean, ALTERNATING**2)[inside], variance(filtered(changes, ALTERNATING))[inside]
-    )
+    means, variances = filtered(mean, ALTERNATING**2), variance(filtered(changes, ALTERNATING))
+    gain, floor = _lower_envelope(means[inside], variances[inside], 0)
+    # Pixels that have not had one photon among them hold only crumbs of their neighbours'.
+    if (again := _lower_envelope(means[inside], variances[inside], gain**2 / len(counts)))[0]:
+        gain, floor = again
     if not gain or (COUNTER[0] * step < gain < COUNTER[1] * step and floor < 0.25 * step**2):
         gain, floor = step, 0.0
     # A detector that spreads each photon has less noise in what alternates than in one pixel.

@@ -3,6 +3,7 @@
 Sharing blurs the beam's edge, which no coherent probe can mimic. And a fit takes the read noise of
 the empty pixels, clipped at 0, for scattered light. Both show where arrivals are rare: there the
 covariance of neighbours grows with the mean, as the variance does, and the signal with its square.
+So the darkest pixels count most, and what pixels share beyond an arrival's reach is taken off.
 """
 
 from typing import NamedTuple
@@ -37,29 +38,33 @@ class Sharing(NamedTuple):
         return np.where(counts > EMPTY * noise, counts, 0), sample.valid
 
 
+def _share(changes: HostArray, mean: HostArray, floor: float, axis: int) -> float:
+    """Along an axis of the frames. All is in arrivals, and `mean` is infinite at bad pixels."""
+    used = ndimage.maximum_filter1d(mean, 6, axis, mode="wrap", origin=-1) < RARE
+    if used.sum() < LEAST_PIXELS:
+        return 0.0
+    before, first, second, after = (np.roll(changes, -k, axis + 1)[:, used] for k in (-2, 0, 1, 3))
+    level = ndimage.uniform_filter(np.clip(mean, 0, RARE), 5)[used] + DISTINCT * floor
+    weights = (1 + level / (level.mean() or 1)) ** -4
+    signal = (first * after + before * second) / 2
+    together = (first * second - signal) @ weights
+    alone = ((first**2 + second**2) / 2 - signal - floor) @ weights
+    if alone.sum() <= 0 or together.sum() <= EMPTY * together.std() * len(together) ** 0.5:
+        return 0.0
+    # A kernel (s, 1 - 2 s, s) correlates neighbours by this much.
+    s = np.linspace(0, MOST_SHARED)
+    correlations = 2 * s * (1 - 2 * s) / ((1 - 2 * s) ** 2 + 2 * s * s)
+    return float(np.interp(together.sum() / alone.sum(), correlations, s))
+
+
 def estimate_sharing(sample: Sample, noise: Noise) -> Sharing | None:
     """None for whole counts, and for a detector whose read noise hides a single arrival."""
     _, counts, valid = sample
-    negative, mean = counts[counts < 0], sample.mean_frame
+    negative, mean = counts[counts < 0], np.where(valid.all(axis=0), sample.mean_frame, np.inf)
     read_noise = float(np.median(-negative)) / 0.6745 if len(negative) else noise.floor**0.5
-    rare = valid.all(axis=0) & (mean < RARE * noise.gain)
-    if noise.gain < DISTINCT * max(read_noise, noise.step) or rare.sum() < 4 * LEAST_PIXELS:
+    has_rare = np.sum(mean < RARE * noise.gain) >= 4 * LEAST_PIXELS
+    if noise.gain <= DISTINCT * max(read_noise, noise.step) or not has_rare:
         return None
-    changes, shares = (counts - mean) / noise.gain, []
-    for axis in (0, 1):
-        both = rare & np.roll(rare, 1, axis)
-        level = (mean + np.roll(mean, 1, axis))[both] / 2 / noise.gain
-        if len(np.unique(level)) < LEAST_PIXELS:
-            return None
-        first, second = changes[:, both], np.roll(changes, 1, axis + 1)[:, both]
-        moments = np.mean([(first**2 + second**2) / 2, first * second], axis=1, dtype=float)
-        weights = (level + level.mean()) ** -0.5
-        (_, slopes, _), errors = np.polyfit(level, moments.T, 2, w=weights, cov=True)
-        is_shared = slopes[0] > 0 and slopes[1] > EMPTY * errors[1, 1, 1] ** 0.5
-        # A kernel (s, 1 - 2 s, s) correlates neighbours by this much.
-        s = np.linspace(0, MOST_SHARED)
-        correlations = 2 * s * (1 - 2 * s) / ((1 - 2 * s) ** 2 + 2 * s * s)
-        shares.append(
-            float(np.interp(slopes[1] / slopes[0], correlations, s)) if is_shared else 0.0
-        )
-    return Sharing(shares[0], shares[1], read_noise) if any(shares) or len(negative) else None
+    changes, floor = (counts - sample.mean_frame) / noise.gain, (read_noise / noise.gain) ** 2
+    down, across = (_share(changes, mean / noise.gain, floor, axis) for axis in (0, 1))
+    return Sharing(down, across, read_noise) if down or across or len(negative) else None

@@ -1,5 +1,7 @@
 """Ordinary untidiness: a lag, a jump of flux, a moving beam, shared counts, and scans in parts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -16,6 +18,7 @@ from magpie_est import (
     save_result,
 )
 from magpie_est.cli import main
+from magpie_est.datasets import instruments
 from magpie_est.pipeline.steps.aberrations import ORDERS, coefficients
 from magpie_est.pipeline.steps.flux import jumps
 from magpie_est.scan.filtered import filtered
@@ -136,9 +139,23 @@ def test_counts_that_a_detector_has_shared_come_back(share, is_lazy):
     frames = 200 * (frames + e.rng.normal(0, 0.01, frames.shape))
     scan = Scan(LazyFrames.of(frames) if is_lazy else frames, e.true)
     sharing = estimate_sharing(take_sample(scan), noise_of(scan))
-    assert sharing == pytest.approx((share, share, 2), abs=0.015, rel=0.1)
+    assert sharing == pytest.approx((share, share, 2), abs=0.005, rel=0.05)
     found = np.asarray(filtered(scan, sharing.undone).frames) / 200
     assert np.mean(np.rint(found) == counts) > 0.99 and np.mean(found[counts == 0] > 0) < 0.03
+
+
+@pytest.mark.parametrize(("read_noise", "gain_error"), [(0.005, 0.05), (0.03, 0.1)])
+def test_a_dark_field_that_follows_the_atoms_is_not_taken_for_sharing(read_noise, gain_error):
+    rng = np.random.default_rng(0)
+    microscope = replace(instruments.KINDS["atoms"](rng, 48), beam=instruments.lens(48, 0.2, 0))
+    scan, _ = microscope.record(rng)
+    frames = scan.frames.astype(float)
+    for axis in (1, 2):
+        frames = ndimage.convolve1d(frames, [0.07, 0.86, 0.07], axis, mode="wrap")
+    scan = rebuilt(scan, frames=frames + rng.normal(0, read_noise, frames.shape))
+    sharing = estimate_sharing(take_sample(scan), noise_of(scan))
+    assert sharing[:2] == pytest.approx((0.07, 0.07), abs=0.005)
+    assert noise_of(filtered(scan, sharing.undone)).gain == pytest.approx(1, abs=gain_error)
 
 
 def test_whole_counts_and_a_cameras_frames_are_not_taken_for_shared():
