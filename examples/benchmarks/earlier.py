@@ -29,9 +29,7 @@ for line in sys.stdin:
 
 
 def environment(folder: object) -> dict[str, str]:
-    """An earlier checkout would use pyFFTW if it found it, which a default install lacks."""
-    transform = "rocket" if folder == EARLIER else "auto"
-    return os.environ | {"PYTHONPATH": str(folder), "MAGPIE_FFT": transform}
+    return os.environ | {"PYTHONPATH": str(folder)}
 
 
 def ask(worker: subprocess.Popen, size: int, case: int) -> float:

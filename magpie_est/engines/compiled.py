@@ -63,8 +63,8 @@ class CompiledEngine(Engine):
             return
         self._buffers_for, self._renewed_for = needs, (None, None)
 
-        n_terms = self._taps.weights.shape[1]
-        lines = layout.planes if n_terms else layout.lines
+        mixes = int(self._taps.weights.size > 0)
+        lines = layout.planes if mixes else layout.lines
 
         def workspace() -> Workspace:
             return Workspace(
@@ -80,11 +80,7 @@ class CompiledEngine(Engine):
                 ramps=np.ones(layout.places.shape, layout.complex),
                 propagators=self._propagators.copy(),
                 row=np.zeros(layout.grid.lanes, layout.complex),
-                mixing=Mixing(
-                    layout.planes(n_terms, real=True),
-                    layout.planes(min(n_terms, 1), real=True),
-                    layout.lines(1, real=True),
-                ),
+                mixing=Mixing(*(layout.planes(mixes, real=True) for _ in Mixing._fields)),
             )
 
         def bands() -> Bands:

@@ -84,7 +84,7 @@ def visit_frames(
     canvas, wave, lines, propagators = sample.canvas, work.wave, work.lines, work.propagators
     n_modes, n_packs, last = len(wave), grid.n_strips * grid.rows, len(canvas) - 1
     stride, area = canvas.shape[2], canvas.shape[1] * canvas.shape[2]
-    mixes = int(len(work.mixing.terms) > 0)
+    mixes = int(len(work.mixing.total) > 0)
     for slot in slots:
         k = frames[slot]
         corner, row = sample.corners[k], table[k]

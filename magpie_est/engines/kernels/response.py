@@ -22,35 +22,40 @@ class Taps(NamedTuple):
 class Mixing(NamedTuple):
     """One thread's real buffers. Each keeps its own padding at zero."""
 
-    terms: Any  # a plane for each, in strips
+    in_bands: Any  # a term, mixed along its rows
+    in_strips: Any  # the same
     total: Any  # in strips
-    line: Any
 
 
 @kernel
-def _row(sources: HostArray, weights: HostArray, line: Any) -> Any:
-    value = zero(line)
-    for entry in range(len(sources)):
-        value += line[sources[entry]] * weights[entry]
-    return value
+def _mix(
+    sources: HostArray, weights: HostArray, count: int, pitch: int, old: Any, new: Any, adds: bool
+) -> None:
+    """Along `count` lines. Four share the loads of each entry, and the last may stand in twice."""
+    for line in range(0, count, 4):
+        last = (count - 1) * pitch
+        p = line * pitch
+        q, r, s = min(p + pitch, last), min(p + 2 * pitch, last), min(p + 3 * pitch, last)
+        for i in range(len(sources)):
+            a = b = c = d = zero(old)
+            if adds:
+                a, b, c, d = new[p + i], new[q + i], new[r + i], new[s + i]
+            for entry in range(sources.shape[1]):
+                own, weight = view(old, 0, sources[i, entry], 1), weights[i, entry]
+                a, b = a + own[p] * weight, b + own[q] * weight
+                c, d = c + own[r] * weight, d + own[s] * weight
+            new[p + i], new[q + i], new[r + i], new[s + i] = a, b, c, d
 
 
 @kernel
 def respond(grid: Grid, taps: Taps, way: int, plane: Any, mixing: Mixing) -> None:
     """Apply it, or for `way` 1 its transpose, to a plane that is stored band by band."""
-    sources, weights, line = taps.sources[way], taps.weights[way], mixing.line
+    sources, weights, (in_bands, in_strips, total) = taps.sources[way], taps.weights[way], mixing
+    for term in range(len(sources)):
+        across, down = sources[term, 1, : grid.width], sources[term, 0, : grid.height]
+        _mix(across, weights[term, 1], grid.n_bands, grid.columns, plane, in_bands, False)
+        for band in range(grid.n_bands):
+            from_band(grid, view(in_bands, 0, band * grid.columns, 1), band, in_strips)
+        _mix(down, weights[term, 0], grid.n_strips, grid.rows, in_strips, total, term > 0)
     for band in range(grid.n_bands):
-        own = view(plane, 0, band * grid.columns, 1)
-        for term in range(len(sources)):
-            for c in range(grid.width):
-                line[c] = _row(sources[term, 1, c], weights[term, 1, c], own)
-            from_band(grid, line, band, view(mixing.terms, term, 0, 1))
-    for strip in range(grid.n_strips):
-        first = strip * grid.rows
-        for term in range(len(sources)):
-            own = view(mixing.terms, term, first, 1)
-            for r in range(grid.height):
-                value = _row(sources[term, 0, r], weights[term, 0, r], own)
-                mixing.total[first + r] = mixing.total[first + r] + value if term else value
-    for band in range(grid.n_bands):
-        to_band(grid, mixing.total, band, view(plane, 0, band * grid.columns, 1))
+        to_band(grid, total, band, view(plane, 0, band * grid.columns, 1))
