@@ -27,10 +27,10 @@ from .start import KNOWN, about_guess
 STORED = "the stored probe's sign of defocus"
 
 
-def _skewness_under(blur: HostArray, state: State) -> float:
+def _skewness_in_band(state: State, blur: HostArray, broadest: float) -> float:
     """That of the phase's detail, or 0 if chance could give it."""
     image = ndimage.gaussian_filter(to_host(state.image), blur)
-    outline = ndimage.gaussian_filter(image, min(state.probe.shape[1:]) / 4)
+    outline = ndimage.gaussian_filter(image, broadest)
     detail = np.angle(image * outline.conj())[scanned_area(state)]
     detail = (detail - detail.mean()) / (detail.std() or 1)
     # The rougher a random field is, the more features it has to average over.
@@ -42,10 +42,12 @@ def _skewness_under(blur: HostArray, state: State) -> float:
 
 
 def _skewness(job: Job, state: State) -> float:
-    """Matter advances an electron. Noise hides that in a sharp image, and blur in close atoms."""
+    """Matter advances an electron. Noise hides that at the finest scales, and so does a short
+    fit's error at the broadest, so two bands an octave apart have their say.
+    """
     # Any more blur, and a honeycomb of atoms would look like a lattice of holes.
-    pixel = np.divide(state.probe.shape[1:], job.loaded.frame_shape)
-    return max((_skewness_under(blur, state) for blur in (pixel / 2, pixel)), key=abs)
+    pixel, window = np.divide(state.probe.shape[1:], job.loaded.frame_shape), state.probe.shape[1:]
+    return max((_skewness_in_band(state, pixel / x, min(window) / 4 / x) for x in (1, 2)), key=abs)
 
 
 def _wider(job: Job, probe: HostArray) -> State | None:
