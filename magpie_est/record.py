@@ -57,6 +57,7 @@ class Record:
     # What the user asked for.
     skip: tuple[str, ...] = ()
     fixed: tuple[str, ...] = ()  # the estimator's parameters that no step may choose
+    effort: str = "standard"
 
     # The corrections.
     pixels: tuple[int, ...] = ()  # to mask, as flat indices into a frame
@@ -76,10 +77,18 @@ class Record:
     flux: HostArray | None = None  # of each frame, for its gain to start from
     probe: HostArray | None = None  # to start from
     settings: dict[str, Any] = field(default_factory=dict)  # of the estimator
-    findings: tuple[Finding, ...] = ()
+    first_alpha: float | None = None  # of the automatic schedule; None leaves it to the estimator
+    aperture: HostArray | None = None  # that the probe is held to
+
+    # What is left open, for the stages after the fit.
+    twin_is_open: bool = False  # the sign of the phase has to tell the image from its twin
+    beam_bowl: float = 0.0  # radians rms of a broad phase that may be a moving beam's
+    unfitted: dict[str, float] = field(default_factory=dict)  # models, and what each would gain
+
+    findings: tuple[Finding, ...] = ()  # for the reader; no step goes by them
 
     # How far the job has come.
-    done: tuple[str, ...] = ()  # the steps' names
+    done: tuple[str, ...] = ()  # the names of the steps after the fit that have been taken
     fit: Fit = Fit.NONE
 
     def noting(self, *findings: Finding, **changes: Any) -> "Record":
@@ -113,6 +122,14 @@ class Record:
         """The row in `loaded` of each frame of the fitted scan."""
         assert self.loaded is not None
         return np.delete(np.arange(len(self.loaded)), list(self.dropped))
+
+    @property
+    def cleaning(self) -> tuple[Any, ...]:
+        """All that `cleaned` depends on, as values that can be compared."""
+        detector = self.pixels, self.rim, self.sharing, self.saturation
+        grid = self.optics.get("surface_tilt"), self.optics.get("oversampling")
+        descan = None if self.descan is None else self.descan.tolist()
+        return detector, grid, self.dropped, self.set_aside, descan
 
     @property
     def corrections(self) -> tuple[str, ...]:

@@ -52,6 +52,7 @@ class State:
     weights: HostArray | None = _declare(Kind.HOST, "N variations", path="probe_weights")
     gains: HostArray | None = _declare(Kind.HOST, "N", path="gains")
     background: HostArray | None = _declare(Kind.HOST, "h w")  # laid out as the model's frames
+    aperture: HostArray | None = _declare(Kind.HOST, "h w")  # where the probe's far field may lie
 
     # How to hand results back, and how to tell whether a warm start has new data.
     dc: str = _declare(Kind.VALUE, default="corner")
@@ -61,6 +62,8 @@ class State:
 
     seed: int = _declare(Kind.VALUE, default=0)
     epoch: int = _declare(Kind.VALUE, default=0)
+    trial_epochs: int = _declare(Kind.VALUE, default=0)  # that the model had before this fit
+    patience: float = _declare(Kind.VALUE, default=1.0)  # divides the drift at which a fit stops
     alpha: float | None = _declare(Kind.VALUE)  # as given, or where the schedule stands
     coarse_correction: str | None = _declare(Kind.VALUE)
     judged_for: str | None = _declare(Kind.VALUE, memory=True)  # the settings that chose it
@@ -105,6 +108,11 @@ class State:
         if self.object.shape[0] == 1:
             return self.object[0, ...]
         return namespace(self.object).prod(self.object, axis=0)
+
+    @property
+    def age(self) -> int:
+        """All the epochs that have shaped the model."""
+        return self.trial_epochs + self.epoch
 
     @property
     def basis(self) -> Array:

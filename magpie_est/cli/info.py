@@ -12,11 +12,11 @@ from ..io.load import describe_file
 from ..io.recording import UNKNOWN_ORIENTATION
 from ..io.results import is_result
 from ..pipeline import diagnose, limits
+from ..pipeline.cleaning import clean
 from ..pipeline.job import Job
 from ..pipeline.mapping import describe_map
 from ..pipeline.options import Options
-from ..pipeline.pupil import Beats
-from ..pipeline.steps import LOOKING
+from ..pipeline.starting.pupil import Beats
 from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..solvers.beam import flicker
@@ -24,6 +24,7 @@ from .messages import show_warning
 from .parser import LOADING, as_flags, given
 
 Line = tuple[str, Any]
+FLICKER = 0.3  # of a frame's counts, as a jump that no overlapping neighbour shares
 
 
 def _size(shape: Any) -> str:
@@ -46,13 +47,12 @@ def _findings(scan: Scan) -> list[str]:
     """What the frames show with no fit."""
     if not access.statistics(scan).totals.any():
         return diagnose(scan).findings
-    job = Job(scan.with_probe(None), Options())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # `diagnose` has the same to say
-        job.take(LOOKING)
+        job = clean(Job.of(scan.with_probe(None), Options()))
     findings, sentences = diagnose(job.record.masked(scan)).findings, [*job.record.corrections]
     if len(scan := job.scan) >= limits.MIN_FRAMES:
-        if flicker(job.statistics.totals, scan.positions).max() > limits.FLICKER:
+        if flicker(job.statistics.totals, scan.positions).max() > FLICKER:
             findings.append("The beam's strength varies from frame to frame.")
         if not access.is_near_field(scan):
             beats = Beats(scan)

@@ -135,11 +135,12 @@ FITTING: dict[str, dict[str, Any]] = {
     "n_probe_modes": {
         "type": int,
         "metavar": "N",
-        "help": "incoherent modes (default: the probe's)",
+        "help": "incoherent modes (default: on evidence)",
     },
-    "refine_positions": {**SWITCH, "help": "correct the positions (default: on evidence)"},
-    "refine_gains": {**SWITCH, "help": "fit a gain to each frame (default: on evidence)"},
-    "refine_background": {**SWITCH, "help": "fit a background (default: on evidence)"},
+    "refine_positions": {**SWITCH, "help": "correct the positions (default: yes)"},
+    "refine_gains": {**SWITCH, "help": "fit a gain to each frame (default: yes)"},
+    "refine_background": {**SWITCH, "help": "fit a background (default: yes)"},
+    "restrain": {**SWITCH, "help": "shrink positions and gains by their noise (default: yes)"},
     "n_probe_variations": {"type": int, "metavar": "N", "help": "for a beam that drifts"},
     "n_slices": {"type": int, "metavar": "N", "help": "layers of a thick sample"},
     "slice_spacing": {**PAIR, "metavar": "M[,M...]", "help": "between them"},
@@ -161,6 +162,10 @@ FITTING: dict[str, dict[str, Any]] = {
 
 # Options of reconstruct itself.
 PREPARING: dict[str, dict[str, Any]] = {
+    "effort": {
+        "choices": ("quick", "standard", "best"),
+        "help": "quick for feedback, or best for a paper's figure (default: standard)",
+    },
     "skip": {
         "nargs": "+",
         "choices": ("detector", "frames", "probe", "geometry", "grid", "all"),
@@ -238,7 +243,7 @@ RUNNING: dict[str, dict[str, Any]] = {
 OPTIONS = RUNNING | LOADING | PREPARING | FITTING
 # For --help. What is left over comes last.
 GROUPS = {
-    "most often needed (all lengths are in metres)": "output overwrite positions scan_step crop",
+    "most often needed (all lengths are in metres)": "output overwrite effort positions scan_step crop",
     "the instrument, where the file does not say": "energy voltage wavelength distance "
     "detector_pixel pixel_size near_field focus_distance",
     "what is written": "tiff unwrap remove_ramp export_probe frc json strict quiet",

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..io import export_probe, export_tiff, save_result
 from ..io.checkpoint import Supervisor
 from ..io.files import claimed
-from ..pipeline.job import Job
+from ..pipeline.fitting import WholeFit
 from ..pipeline.run import run_job
 from ..plotting import plot_summary
 from ..report import TRUSTWORTHY
@@ -51,8 +51,8 @@ def _draw(model: Any, entry: Entry, options: argparse.Namespace, png: Path, summ
     save_picture(figure, png, "magpie_est", pil_kwargs={"compress_level": 3})
 
 
-def _write(job: Job, entry: Entry, options: argparse.Namespace, outputs: Outputs) -> None:
-    model, scan = job.model, job.scan
+def _write(fit: WholeFit, entry: Entry, options: argparse.Namespace, outputs: Outputs) -> None:
+    model, scan = fit.model, fit.job.scan
     save_result(model.set_params(callback=None, verbose=0), outputs.result, overwrite=True)
     misfit = model.history_["misfit"][-1]
     summary = f"alpha {model.alpha_:g}, {model.n_iter_} epochs, relative misfit {misfit:.4g}"
@@ -93,10 +93,10 @@ def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
                     _draw(model, entry, options, outputs.png, summary)
 
                 source, overrides = follow(entry.files[0], overrides, show, idle=options.idle)
-            job = run_job(source, overrides | {"callback": supervisor}, gathers_everywhere=False)
+            fit = run_job(source, overrides | {"callback": supervisor}, gathers_everywhere=False)
             if writes:
-                _write(job, entry, options, outputs)
-    entry.report = job.model.report_
+                _write(fit, entry, options, outputs)
+    entry.report = fit.model.report_
     return supervisor
 
 

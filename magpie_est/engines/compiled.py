@@ -1,5 +1,6 @@
 """The compiled engine: feeds frames to `kernels.frames.visit_frames`, on one thread or several."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..physics.propagation import propagators
 from ..physics.response import response_of
 from ..scan import access
 from ..state import State
-from .engine import Engine, Group, Pass
+from .engine import Engine, Group, Pass, SweepRule
 from .kernels.compare import Bands, Detector
 from .kernels.cycle import Hierarchy
 from .kernels.frames import Beam, Sample, Update, Workspace, visit_frames
@@ -52,6 +53,14 @@ class CompiledEngine(Engine):
 
     def close(self) -> None:
         self._crew.dismiss()
+
+    def predict(self, state: State) -> HostArray:
+        layout = self._layout
+        task = self._task(replace(state, phases=None), SweepRule())
+        task.predicted = np.empty((len(self.work.own), len(layout.pixels)), layout.real)
+        self._run(task, np.random.default_rng(0))
+        frames = np.take(task.predicted, np.argsort(layout.pixels), axis=1, mode="clip")
+        return frames.reshape(-1, *self.window)
 
     def _make_buffers(self, task: Pass) -> None:
         layout, state, rule = self._layout, task.state, task.rule
@@ -145,7 +154,10 @@ class CompiledEngine(Engine):
             inverse_best=_or_empty(task.gate and task.gate.inverse_best, 2, layout.real),
         )
         gains, slopes = _or_empty(task.gains, 1, float), layout.slopes[: 2 * rule.moments]
-        detector = Detector(1 / self.gain, gains, background, rule.poisson, slopes, self._taps)
+        predicted = _or_empty(task.predicted, 2, layout.real)
+        detector = Detector(
+            1 / self.gain, gains, background, rule.poisson, slopes, self._taps, predicted
+        )
         deep_alpha = 0.0 if rule.regularization else float(rule.alpha)
         update = Update(float(rule.step), deep_alpha, bool(rule.probe_step), rule.refine_positions)
         self._shared = layout.grid, beam, sample, detector, self._hierarchy, update

@@ -83,6 +83,7 @@ class Pass:
     weights: HostArray | None
     gate: Gate | None
     descent: Array | None
+    predicted: HostArray | None = None  # takes the model's frames, where the pass only predicts
 
     @property
     def n_columns(self) -> int:
@@ -129,6 +130,10 @@ class Engine(ABC):
     @abstractmethod
     def _finish(self, task: Pass) -> tuple[HostArray, HostArray | None]:
         """Bring the state up to date. Returns the table, and the background's terms."""
+
+    @abstractmethod
+    def predict(self, state: State) -> Array:
+        """The model's intensities at this process's frames, laid out as the model's."""
 
     def close(self) -> None:  # noqa: B027
         """Release any threads."""

@@ -137,10 +137,17 @@ class PortableEngine(Engine):
         self, work: Workload, state: State, memory_budget: int, batch_size: int | None
     ) -> None:
         super().__init__(work, FrameStream(work.own, state.probe, memory_budget))
+        self._memory_budget = memory_budget
         self._largest = frames_per_batch(state, memory_budget)
         self._batch_size = None if batch_size == 1 else batch_size
         self._scratch: Array | None = None
         self._gates: tuple[Gate | None, Gate | None] = (None, None)  # on the host, on the device
+
+    def predict(self, state: State) -> Array:
+        own = self.work.frames
+        gains, weights = (None if x is None else x[own] for x in (state.gains, state.weights))
+        part = replace(state, positions=state.positions[own], gains=gains, weights=weights)
+        return model_frames(part, self._memory_budget)
 
     def _begin(self, task: Pass) -> None:
         state, rule, like = task.state, task.rule, task.state.probe

@@ -44,8 +44,11 @@ class FrameStream:
         self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
         self._resident = None
         if in_place or len(scan) * frame_bytes <= memory_budget:
-            frames = np.arange(len(scan))
-            self._resident = Block(frames, move(self._load(frames), like))
+            frames, kept = np.arange(len(scan)), access.kept_amplitudes(scan)
+            layout = self._double, pixels is None
+            if layout not in kept:
+                kept[layout] = self._load(frames)
+            self._resident = Block(frames, move(kept[layout], like))
 
     def blocks(self, rng: np.random.Generator) -> Iterator[Block]:
         """Every frame once. The next block is read while the caller works on this one."""

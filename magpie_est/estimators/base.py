@@ -210,8 +210,10 @@ class Retriever(BaseEstimator, ABC):
     def _first_object(self, work: Workload, probe: Array) -> Array:
         return first_object(self.init, work, probe)
 
-    def _run(self, work: Workload, n_epochs: int, converged: bool = False) -> loop.Ending:
-        state = self._start(work, self._first_probe(work))
+    def _run(
+        self, work: Workload, n_epochs: int, converged: bool = False, first: State | None = None
+    ) -> loop.Ending:
+        state = first or self._start(work, self._first_probe(work))
         with closing(self._engine(work, state)) as engine:
             return self._iterate(self._solver(engine, state), n_epochs, converged)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..engines import Measures, Outcome, SweepRule, Workload
 from ..record import Record
 from ..scan import Scan, access
@@ -38,21 +39,24 @@ def keep_record(model: Any, record: Record | None) -> None:
     model._record = record
 
 
-def run(model: Any, work: Workload, n_epochs: int, converged: bool) -> Ending:
-    """`fit` without its warnings. A fit that has `converged` needs only its closing measurement."""
-    return model._run(work, n_epochs, converged)
+def run(model: Any, work: Workload, n_epochs: int, converged: bool, first: State | None) -> Ending:
+    """`fit` without its warnings, from a `first` state if one is given.
+
+    A fit that has `converged` needs only its closing measurement.
+    """
+    return model._run(work, n_epochs, converged, first)
 
 
-def first_state(model: Any, scan: Scan) -> State:
+def first_state(model: Any, data: Scan | Workload) -> State:
     """Where a fit would start."""
-    work = Workload(scan)
+    work = Workload(data) if isinstance(data, Scan) else data
     return model._start(work, model._first_probe(work))
 
 
 def advanced(model: Any, state: State, scan: Scan, alphas: Iterable[float]) -> State | None:
     """A copy of `state` after an epoch at each alpha of a schedule, or None if it diverges."""
     work = Workload(access.on_canvas(scan, state.canvas))
-    state = model._equipped(state.copy(), work)
+    state = equipped(model, state, scan)
     with closing(model._engine(work, state)) as engine, np.errstate(all="ignore"):
         solver = model._solver(engine, state)
         for state.alpha in alphas:
@@ -87,3 +91,15 @@ def evaluated(model: Any, state: State, work: Workload, rule: SweepRule | None =
         state = work.share(state.without_memory())
     with closing(model._engine(work, state)) as engine:
         return engine.evaluate(state, rule)
+
+
+def predicted(model: Any, state: State, scan: Scan) -> Array:
+    """The frames that `state` predicts for this scan, laid out as the model's."""
+    work = Workload(access.on_canvas(scan, state.canvas))
+    with closing(model._engine(work, state)) as engine:
+        return engine.predict(state)
+
+
+def equipped(model: Any, state: State, scan: Scan) -> State:
+    """A copy of `state` with whatever the model's parameters call for and it lacks."""
+    return model._equipped(state.copy(), Workload(access.on_canvas(scan, state.canvas)))

@@ -106,6 +106,12 @@ PARAMETERS = {
     "refine_background": Parameter(
         "bool", _flag, "Fit a smooth incoherent background that is the same in every frame."
     ),
+    "restrain": Parameter(
+        "bool",
+        _flag,
+        "Shrink refined positions and gains towards their given values, as far as their own noise "
+        "warrants, so that they do no harm where they are not needed. The scan keeps its scale.",
+    ),
     "n_probe_variations": Parameter(
         "int >= 0",
         _count(0),

@@ -17,9 +17,9 @@ from ..solvers.pie import Extras, Sweeps
 from ..state import State
 from . import live, start
 from .base import Retriever
+from .first_probe import guess_probe
 from .inputs import count_levels, taking_x
 from .parameters import documented
-from .trials import guess_probe
 
 
 def _check_regularization(value: Any, light: Array) -> Array:
@@ -65,6 +65,7 @@ class RPIE(Retriever):
     refine_positions: bool = False
     refine_gains: bool = False
     refine_background: bool = False
+    restrain: bool = False
     n_probe_variations: int = 0
     n_slices: int = 1
     slice_spacing: Any = None
@@ -187,6 +188,7 @@ class RPIE(Retriever):
             and self._n_levels(engine.window) > 0,
             refine_gains=bool(self.refine_gains),
             constraint=self.object_constraint,
+            restrain=bool(self.restrain),
         )
         return Sweeps(engine, state, self._rule(state), extras)
 

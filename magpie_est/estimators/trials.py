@@ -1,75 +1,384 @@
-"""Choices made by short fits on the middle of a scan: a first probe."""
+"""Trial fits: the one way in which starts and models are run and compared.
 
+A trial is a fit of a candidate to a patch of the scan. A tenth of the patch's pixels is held out
+of every trial, and a trial's loss is how badly it predicts those. More unknowns always lower the
+misfit of the fitted pixels, but they lower this loss only if they are real.
+
+Two words measure a loss. Its *excess* is what lies above the loss of noise alone. The *signal* is
+the excess of the mean frame as a model of every frame: all that there is for an image to explain.
+"""
+
+import copy
 import math
-import warnings
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, is_foreign, move
-from ..probes import from_mean_frame
-from ..scan import Scan, access
-from ..scan.canvas import nearest_pixel
+from ..arrays import HostArray, Shape
+from ..engines import Outcome, SweepRule, Workload
+from ..record import apart
+from ..scan import Geometry, Scan, access
+from ..scan.cropping import resampled
+from ..scan.maps import IDENTITY
+from ..scan.noise import featureless_model, noise_of, signal_and_noise
+from ..scan.patch import cropped, signal_shape
+from ..scan.sample import read_frames
+from ..solvers.schedule import redundancy
+from ..state import State
+from . import fitted
+from .inputs import count_threads
 
-PROBE_TRIAL_FRAMES = 256
-TRIAL_EPOCHS = 10
-HELD_OUT_EVERY = 8  # frames
-SPREADS = (0, *(s * x for x in (0.04, 0.08, 0.13, 0.19, 0.26) for s in (1, -1)))  # of a frame
-PLAIN: dict[str, Any] = {
-    "alpha": 1.0,
+HELD_OUT = 0.1  # of the pixels
+SIGNIFICANT = 3.0  # standard errors; chance gives as much once in 700 times
+NOISE_ERROR = 0.02  # of the noise, which is known no better; the least excess that is believed
+NOISY = 0.55  # of the mean frame's misfit; with more noise, an excess is lost in its uncertainty
+HOPELESS = 4.0  # times the holder's excess, for a challenger that need not run its last lap
+SURVIVORS = 1 / 3  # of the challengers, after the first lap of a race
+OVERWRITES = 3.0  # times that a bold epoch replaces a pixel of the object
+CALMING = 3.0  # the rise of alpha in each of the last epochs, which averages the noise away
+
+# A trial has its own schedule, and runs on the host in one thread.
+TRIAL_PARAMETERS: dict[str, Any] = {
+    "alpha": "auto",
+    "momentum": 0.7,
+    "coarse_correction": "gated",
     "regularization": None,
-    "momentum": 0.0,
-    "n_probe_modes": None,
-    "refine_positions": False,
-    "n_probe_variations": 0,
-    "n_slices": 1,
+    "recycle_phase": False,
+    "init": "auto",
     "random_state": 0,
+    "whole_object": False,
+    "warm_start": False,
+    "engine": "auto",
+    "batch_size": None,
+    "n_jobs": None,
+    "callback": None,
 }
 
 
-def split_frames(patch: Scan) -> tuple[Scan, Scan]:
-    """Frames to fit and frames to score, on whole pixels, which is twice as fast.
+class PatchSize(NamedTuple):
+    """How much of a scan the trials see."""
 
-    A model whose windows barely overlap fits its own frames well, but predicts no others.
+    pixels: int  # in all frames together
+    least_frames: int
+    most_frames: int
+    signal_kept: float  # by the crop of the frames
+
+
+SMALL_PATCH = PatchSize(2**18, 120, 256, 0.92)  # several beams across, which tells starts apart
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One way to explain the frames."""
+
+    probe: HostArray  # to start from, for whole or for cropped frames
+    origin: str  # of that probe: "stored", "reversed", "handed", "pupil", "lens" or "disc"
+    linear: HostArray = field(default_factory=lambda: IDENTITY)  # multiplies the positions
+    settings: Mapping[str, Any] = field(default_factory=dict)  # of the estimator and the geometry
+    alpha: float | None = None  # of its bold epochs; None suits the scan's overlap
+
+    def with_settings(self, **settings: Any) -> "Candidate":
+        return replace(self, settings={**self.settings, **settings})
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A candidate's fit so far. One that has diverged has an infinite loss, and runs no further."""
+
+    candidate: Candidate
+    state: State
+    losses: HostArray | float = math.inf  # of each block of held-out pixels
+    noise: float = 0.0  # the part of their sum that an exact model would have too
+    has_diverged: bool = False
+
+    @property
+    def loss(self) -> float:
+        return float(np.sum(self.losses))
+
+    def varied(self, state: State | None = None, **settings: Any) -> "Trial":
+        """The same fit, to go on with other settings or from another state."""
+        candidate = self.candidate.with_settings(**settings)
+        return Trial(candidate, state or self.state, has_diverged=self.has_diverged)
+
+
+class Margin(NamedTuple):
+    """What a challenger must gain, beyond chance, to be worth its price."""
+
+    of_excess: float
+    of_signal: float
+
+
+ANY_GAIN = Margin(0, 0)
+
+
+class Comparison(NamedTuple):
+    """How a challenger did against the holder, on pixels that neither was fitted to."""
+
+    holder: Trial
+    challenger: Trial
+    wins: bool
+    gain: float  # of the holder's excess
+    score: float  # the gain over its standard error
+
+    @property
+    def winner(self) -> Trial:
+        return self.challenger if self.wins else self.holder
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return {"gain": self.gain, "score": self.score}
+
+
+def lowest_point(loss_at: Callable[[int], float], most_steps: int) -> float:
+    """Walk downhill from step 0, and return the fractional step at which the loss is least."""
+    loss_at = cache(loss_at)
+    step, direction = 0, 1 if loss_at(1) < loss_at(0) else -1
+    while abs(step) < most_steps and loss_at(step + direction) < loss_at(step):
+        step += direction
+    return step + vertex(loss_at(step - 1), loss_at(step), loss_at(step + 1))
+
+
+def vertex(before: float, middle: float, after: float) -> float:
+    """Where the parabola through three losses is lowest, within a step of the middle one."""
+    curvature = before - 2 * middle + after
+    if not 0 < curvature < math.inf:
+        return 0.0
+    return float(np.clip(0.5 * (before - after) / curvature, -1, 1))
+
+
+def _held_out_blocks(patch: Scan) -> HostArray:
+    """A row of flat indices for each block of 2 x 2 of the detector's pixels that is held out.
+
+    Single pixels would not do, since a detector may share its noise between neighbours.
     """
-    patch = patch.with_positions(nearest_pixel(patch.positions))
-    order = np.random.default_rng(0).permutation(len(patch))
-    count = len(patch) // HELD_OUT_EVERY
-    return patch[np.sort(order[count:])], patch[np.sort(order[:count])]
+    side = 2 * (patch.geometry.oversampling if patch.geometry else 1)
+    n_frames, height, width = patch.shape
+    grid = n_frames, height // side, width // side
+    frames, rows, columns = np.nonzero(np.random.default_rng(0).random(grid, np.float32) < HELD_OUT)
+    corners = (frames * height + side * rows) * width + side * columns
+    return corners[:, None] + np.add.outer(width * np.arange(side), np.arange(side)).ravel()
 
 
-def fit_quietly(model: Any, scan: Scan) -> bool:
-    """Whether the fit ended with numbers. A trial is expected to fail, so it says nothing."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            model.fit(scan)
-        except FloatingPointError:
-            return False
-    return True
+class Trials:
+    """Runs and compares trials on one patch of a scan.
 
-
-def short_fit(model: Any, scan: Scan, scored_on: Scan | None = None, **changes: Any) -> float:
-    """The misfit after a few quiet epochs of a model like `model`; infinite if it diverges."""
-    quiet = {"tol": 0, "verbose": 0, "callback": None, "warm_start": False, "init": None}
-    trial = type(model)(**(model.get_params() | quiet | {"max_iter": TRIAL_EPOCHS} | changes))
-    if not fit_quietly(trial, scan):
-        return math.inf
-    return trial.history_["misfit"][-1] if scored_on is None else -trial.score(scored_on)
-
-
-def guess_probe(model: Any, scan: Scan) -> Array:
-    """The probe from the mean frame, at the defocus whose short fit best predicts other frames.
-
-    The mean frame says nothing of the defocus, and a fit does not recover from a far-off one.
+    Parameters
+    ----------
+    scan : Scan
+    model : estimator
+        Gives the kind of estimator, and the parameters that no candidate sets.
+    size : PatchSize
+    middle : array of shape (2,), optional
+        The position that the patch lies around. The default is the middle of the scan.
+    like : Trials, optional
+        Use its frames and hold out the same pixels, so that its trials compare with these.
     """
-    patch = access.patch(scan, access.middle_frames(scan, PROBE_TRIAL_FRAMES))
-    searches = not access.is_near_field(scan) and len(patch) >= HELD_OUT_EVERY
-    spreads = [x * min(scan.frame_shape) for x in SPREADS] if searches else [0.0]
-    guesses = [from_mean_frame(patch, spread=spread) for spread in spreads]
-    if is_foreign(scan.frames):
-        guesses = [move(guess, scan.frames) for guess in guesses]
-    if not searches:
-        return guesses[0]
-    seen, unseen = split_frames(patch)
-    return min(guesses, key=lambda guess: short_fit(model, seen.with_probe(guess), unseen, **PLAIN))
+
+    def __init__(
+        self,
+        scan: Scan,
+        model: Any,
+        size: PatchSize = SMALL_PATCH,
+        middle: HostArray | None = None,
+        *,
+        like: "Trials | None" = None,
+    ) -> None:
+        self._kind, self._n_threads = type(model), count_threads(model.n_jobs)
+        self._parameters = model.get_params()
+        self._parameters |= {n: x for n, x in TRIAL_PARAMETERS.items() if n in self._parameters}
+        self.whole_shape, self.noise = scan.frame_shape, noise_of(scan)
+        featureless, noise = signal_and_noise(scan, any_gain=True)
+        self.noise_share = noise / (featureless or 1)
+        self.is_noisy = self.noise_share > NOISY
+        if like is None:
+            self.shape: Shape = signal_shape(scan, size.signal_kept)
+            self.frames: HostArray = access.middle_frames(scan, self._n_frames(scan, size), middle)
+        else:
+            rows, columns = np.rint(scan.frame_shape / like.coarsening).astype(int).tolist()
+            self.shape, self.frames = (rows, columns), like.frames
+        self.coarsening: HostArray = np.divide(scan.frame_shape, self.shape)
+        self.patch = cropped(scan, self.frames, self.shape)
+        self._hold_out()
+
+    def _n_frames(self, scan: Scan, size: PatchSize) -> int:
+        # Where noise hides the signal, it takes more frames to see it.
+        least = max(size.least_frames, SMALL_PATCH.most_frames * self.is_noisy)
+        count = int(np.clip(size.pixels // math.prod(self.shape), least, size.most_frames))
+        # In the near field all frames overlap, so fewer will do.
+        return count // 3 if access.is_near_field(scan) and count == least else count
+
+    def _hold_out(self) -> None:
+        patch = self.patch
+        blocks = _held_out_blocks(patch)
+        is_fitted = np.ones(patch.shape, bool)
+        is_fitted.ravel()[blocks] = False
+        self.seen = access.keeping_amplitudes(access.masked(patch, is_fitted))
+        for scan in (patch, self.seen):
+            access.statistics(scan)  # once, for all the copies that trials make
+
+        sample = read_frames(patch, np.arange(len(patch)))
+        self._counts = sample.counts.ravel()[blocks]
+        is_clipped = self._counts >= (patch.saturation or np.inf)
+        self._is_scored = sample.valid.ravel()[blocks] & ~is_clipped
+        # The same pixels, in frames that are laid out as the model's.
+        n_pixels = math.prod(self.shape)
+        places = access.to_stored_layout(patch, np.arange(n_pixels).reshape(self.shape)).ravel()
+        self._pixels = places[blocks % n_pixels]
+        self._blocks = blocks - blocks % n_pixels + self._pixels
+        self._mean_frame = access.to_model_layout(patch, sample.mean_frame)
+        featureless = access.to_model_layout(patch, featureless_model(sample))
+        losses, self._featureless_noise = self._losses(featureless)
+        self._featureless_loss = float(losses.sum())
+
+    def _losses(self, frames: HostArray) -> tuple[HostArray, float]:
+        """The losses of the held-out blocks under these frames, and their sum for noise alone."""
+        predicted = frames.ravel()[self._blocks]
+        deviances = self.noise.deviance(self._counts, predicted)
+        # A fit of amplitudes has too few counts where they are low, which would hide noise.
+        unbiasing = (self._mean_frame / (frames.mean(axis=0) + 1e-30)).ravel()[self._pixels]
+        expected = self.noise.expected(self.noise.deviance, predicted * unbiasing)
+        losses = np.sum(deviances * self._is_scored, axis=1)
+        return losses, float(np.sum(expected, where=self._is_scored))
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of the cropped frames, which has lengths even if the scan has none."""
+        assert self.patch.geometry is not None
+        return self.patch.geometry
+
+    def at(self, positions: HostArray) -> "Trials":
+        """The same frames and held-out pixels, at other `positions` of the whole scan."""
+        other = copy.copy(self)
+        other.patch = access.moved(self.patch, positions[self.frames] / self.coarsening)
+        return other
+
+    def placed(self, linear: HostArray) -> HostArray:
+        """The patch's positions under a map of the whole scan's."""
+        return (self.patch.positions * self.coarsening) @ linear / self.coarsening
+
+    def model_of(self, candidate: Candidate) -> Any:
+        """The estimator that fits a candidate."""
+        return self._kind(**self._parameters | apart(candidate.settings)[0])
+
+    def probe_of(self, trial: Trial) -> HostArray:
+        """A trial's probe as it has been refined, for the whole frames."""
+        if trial.has_diverged or not self.model_of(trial.candidate).refine_probe:
+            return trial.candidate.probe
+        probe = resampled(trial.state.probe, self.whole_shape)
+        return probe[0] if trial.state.flat_probe and len(probe) == 1 else probe
+
+    def outcome(self, trial: Trial, rule: SweepRule) -> Outcome:
+        """What each frame says of a trial."""
+        work = Workload(access.on_canvas(self.seen, trial.state.canvas))
+        return fitted.evaluated(self.model_of(trial.candidate), trial.state, work, rule)
+
+    # Running.
+
+    def begin(self, candidate: Candidate) -> Trial:
+        """A trial before its first epoch."""
+        scan = access.moved(self.patch, self.placed(candidate.linear))
+        scan.probe = resampled(candidate.probe, self.shape)
+        model = self.model_of(candidate).set_params(alpha=1.0)
+        return Trial(candidate, fitted.first_state(model, scan))
+
+    def _alphas(self, trial: Trial, n_epochs: int) -> list[float]:
+        """Bold epochs, and then calm ones that average the noise away."""
+        bold = trial.candidate.alpha
+        if bold is None:
+            bold = max(redundancy(trial.state.probe, trial.state.positions) / OVERWRITES, 0.01)
+            # In much noise the probe needs calming too, which only an alpha above 1 does.
+            bold = max(bold, 1) if self.is_noisy else bold
+            calm, bold = CALMING * bold, bold if self.is_noisy else min(bold, 1)
+        else:
+            calm = CALMING
+        calm_alphas = [calm, CALMING * calm] if self.is_noisy else [max(calm, 1)]
+        return ([bold] * n_epochs + calm_alphas)[-n_epochs:]
+
+    def run(self, trial: Trial, n_epochs: int) -> Trial:
+        """The trial after so many more epochs, with its loss."""
+        if trial.has_diverged or n_epochs <= 0:
+            return trial
+        candidate, model = trial.candidate, self.model_of(trial.candidate)
+        geometry = replace(self.geometry, **apart(candidate.settings)[1])
+        # The misfits of earlier, calm epochs would make a bold one look like a setback.
+        state = replace(trial.state, geometry=geometry, misfits=[], best_object=None)
+        after = fitted.advanced(model, state, self.seen, self._alphas(trial, n_epochs))
+        if after is not None:
+            with np.errstate(all="ignore"):
+                losses, noise = self._losses(fitted.predicted(model, after, self.seen))
+            if np.isfinite(losses.sum() + noise):
+                return Trial(candidate, after, losses, noise)
+        return Trial(candidate, trial.state, has_diverged=True)
+
+    def run_all(self, trials: Iterable[Trial], n_epochs: int) -> list[Trial]:
+        """Side by side. A trial itself has one thread, so no choice depends on their number."""
+        return self._side_by_side([(trial, n_epochs) for trial in trials])
+
+    def _side_by_side(self, runs: Sequence[tuple[Trial, int]]) -> list[Trial]:
+        if self._n_threads == 1:
+            return [self.run(*run) for run in runs]
+        with ThreadPoolExecutor(self._n_threads) as pool:
+            return list(pool.map(lambda run: self.run(*run), runs))
+
+    # Comparing.
+
+    def _excess(self, loss: float, noise: float) -> float:
+        return max(loss - noise, NOISE_ERROR * noise, 1e-30)
+
+    def excess(self, trial: Trial) -> float:
+        """A trial's loss above the noise, or else about as much as the noise is uncertain by."""
+        return self._excess(trial.loss, trial.noise)
+
+    def signal(self, trial: Trial) -> float:
+        """It is at least what the trial explains and leaves, even if the noise is overestimated."""
+        explained = self._featureless_loss - trial.loss
+        featureless = self._excess(self._featureless_loss, self._featureless_noise)
+        return max(featureless, explained + self.excess(trial))
+
+    def unexplained(self, trial: Trial) -> float:
+        """A trial's excess over the signal: 0 for an exact model, and 1 for the mean frame."""
+        return math.inf if trial.has_diverged else self.excess(trial) / self.signal(trial)
+
+    def compare(self, holder: Trial, challenger: Trial, margin: Margin) -> Comparison:
+        """The challenger wins if it is better beyond chance, and by the margin."""
+        if holder.has_diverged or challenger.has_diverged:
+            wins = not challenger.has_diverged
+            return Comparison(holder, challenger, wins, float(wins), 0.0)
+        gains = holder.losses - challenger.losses
+        gain, excess = float(np.sum(gains)), self.excess(holder)
+        score = gain / (float(np.std(gains)) * math.sqrt(np.size(gains)) or math.inf)
+        needed = max(margin.of_excess * excess, margin.of_signal * self.signal(holder))
+        wins = gain > needed and score > SIGNIFICANT
+        return Comparison(holder, challenger, wins, gain / excess, score)
+
+    def race(
+        self,
+        holder: Trial | None,
+        challengers: Sequence[Trial],
+        laps: Sequence[int],
+        margin: Margin = ANY_GAIN,
+    ) -> Comparison:
+        """Run the challengers for some laps of epochs, and compare the best with the holder.
+
+        The worst drop out after each lap. The holder runs along whenever it has had fewer epochs
+        than they. Without a holder, the best challenger wins.
+        """
+        field, age = list(challengers), challengers[0].state.epoch
+        for lap, n_epochs in enumerate(laps):
+            age += n_epochs
+            runs = [(trial, n_epochs) for trial in field]
+            if holder is None:
+                field = self._side_by_side(runs)
+            else:
+                *field, holder = self._side_by_side([*runs, (holder, age - holder.state.epoch)])
+            n_survivors = 1 if lap else math.ceil(SURVIVORS * len(field))
+            field = sorted(field, key=lambda trial: trial.loss)[:n_survivors]
+            if lap and holder and self.excess(field[0]) > HOPELESS * self.excess(holder):
+                break
+        if holder is None:
+            return Comparison(field[0], field[0], True, 0.0, 0.0)
+        return self.compare(holder, field[0], margin)

@@ -16,6 +16,7 @@ from ..arrays import HostArray, Shape
 from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.canvas import MAX_OBJECT_PIXELS
 from ..scan.checks import check_flux
+from ..scan.cropping import resample_probe
 from ..scan.geometry import for_frames
 from ..scan.optics import binned_spread, surface_axes
 from . import formats, given
@@ -23,7 +24,7 @@ from .files import FileError, StrPath, reading
 from .formats import libertem
 from .frames import plan_preparation, prepared_frames
 from .positions import complete_positions
-from .prepare import Preparation, resample_probe
+from .prepare import Preparation
 from .recording import Recording, Request
 from .units import PIXELS, queries
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import HostArray, Shape
+from ..scan.cropping import cut, in_bins
 from ..scan.lazy import LazyFrames
 
 
@@ -35,24 +36,6 @@ def find_gaps(frames: HostArray, *, negative_flags: bool) -> HostArray | None:
     if negative_flags and kind != "u":
         gaps |= frames < 0
     return gaps if gaps.any() else None
-
-
-def cut(images: HostArray, start: Shape, size: Shape) -> HostArray:
-    """A rectangle of each image, with zeros where it lies beyond the edge."""
-    if start == (0, 0) and size == images.shape[-2:]:
-        return images
-    result = np.zeros((*images.shape[:-2], *size), images.dtype)
-    (top, left), (height, width) = start, size
-    inside = images[..., max(top, 0) : max(top + height, 0), max(left, 0) : max(left + width, 0)]
-    row, column = max(-top, 0), max(-left, 0)
-    result[..., row : row + inside.shape[-2], column : column + inside.shape[-1]] = inside
-    return result
-
-
-def in_bins(images: HostArray, binning: int) -> HostArray:
-    """A view whose axes -3 and -1 run over each bin."""
-    *leading, height, width = images.shape
-    return images.reshape(*leading, height // binning, binning, width // binning, binning)
 
 
 @dataclass
@@ -103,18 +86,3 @@ class Preparation:
         if self.shift_to_center:
             images = np.fft.fftshift(images, axes=(-2, -1))
         return cut(images, self.start, self.size)
-
-
-def resample_probe(probe: HostArray, size: Shape, binning: int, *, near_field: bool) -> HostArray:
-    """The probe of the stored frames, as frames cropped to `size` and binned would see it."""
-
-    def middle(x: HostArray, shape: Shape) -> HostArray:
-        return cut(x, (x.shape[-2] // 2 - shape[0] // 2, x.shape[-1] // 2 - shape[1] // 2), shape)
-
-    axes = (-2, -1)
-    if near_field:
-        return in_bins(middle(probe, size), binning).mean(axis=(-3, -1)) * binning
-    # Cropping the detector coarsens the object's pixels, and binning it narrows the window.
-    spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe, axes)), axes)
-    probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(middle(spectrum, size), axes)), axes)
-    return middle(probe, (size[0] // binning, size[1] // binning)) * binning

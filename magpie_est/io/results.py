@@ -18,7 +18,7 @@ from ..version import __version__
 from . import stored_record, stored_state
 from .files import FileError, StrPath, check_writable, reading, shielded, writing
 
-FORMAT, FORMAT_VERSION = "magpie_est result", 3
+FORMAT, FORMAT_VERSION = "magpie_est result", 4
 ARRAY_PARAMETERS = ("init", "regularization")
 
 

@@ -28,6 +28,7 @@ ARRAYS = {
         "positions",
         "flux",
         "probe",
+        "aperture",
     ),
     Report: ("frames_left_out", "pixels_left_out"),
 }
@@ -57,7 +58,20 @@ def record_from(values: dict[str, Any], read: Read, state: State) -> Record:
     found["sharing"] = found.get("sharing") and Sharing(*found["sharing"])
     if canvas := found["canvas"]:
         found["canvas"] = Canvas(tuple(canvas["origin"]), tuple(canvas["shape"]))
+    if "twin_is_open" not in values:
+        found |= _left_open_in_format_3(found["findings"])
     return _checked(Record(**found), state)
+
+
+def _left_open_in_format_3(findings: tuple[Finding, ...]) -> dict[str, Any]:
+    """It kept among its findings what the stages after the fit need to know."""
+    figures = {finding.code: finding.figures for finding in findings}
+    left = figures.get("richer_models", {})
+    return {
+        "twin_is_open": "skewness" in figures.get("twin", {}),
+        "beam_bowl": figures.get("beam_moves", {}).get("bowl", 0.0),
+        "unfitted": {name.removeprefix("left_with_"): 1 - share for name, share in left.items()},
+    }
 
 
 def record_of_format_2(report: Report, state: State, converged: bool) -> Record | None:
@@ -83,7 +97,7 @@ def _checked(record: Record, state: State) -> Record:
     n_loaded, window = len(state.positions) + len(record.dropped), tuple(state.probe.shape[1:])
     shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
     shapes |= {"linear": (2, 2), "descan": (2, 2), "moves": (n_loaded, 2), "flux": (n_loaded,)}
-    shapes["numbers"] = (n_loaded,)
+    shapes |= {"numbers": (n_loaded,), "aperture": window}
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)

@@ -8,6 +8,7 @@ from array_api_compat import device
 
 from ..arrays import Array, HostArray, abs2, divide, namespace, real_dtype, tiny, zeros
 from .projection import intensity
+from .propagation import fft2
 
 STEP_PER_FRAME = 0.1
 MAX_STEP = 0.7  # a full step would leave the noise of the last group in the probe
@@ -87,6 +88,19 @@ def centroid(probe: Array) -> Array:
     xp = namespace(probe)
     light = intensity(probe)
     return xp.stack([xp.sum(light * axis) for axis in _coordinates(probe)]) / xp.sum(light)
+
+
+def bright_field(probe: HostArray, share: float) -> HostArray:
+    """Where the probe's far field has over this share of its typical brightness."""
+    light = intensity(fft2(probe))
+    return light > share * np.average(light, weights=light)
+
+
+def share_at_rim(probe: HostArray) -> float:
+    """The share of the probe's light in the outer eighth of the window on each side."""
+    light = intensity(probe)
+    middle = light[*(slice(n // 8, n - n // 8) for n in light.shape)]
+    return float(1 - middle.sum() / light.sum())
 
 
 def radius_of(probe: HostArray) -> float:

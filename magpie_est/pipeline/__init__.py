@@ -1,6 +1,6 @@
 """From a file to a judged image. Nothing below this package corrects a scan unasked.
 
-A scan goes once down the list in `steps`. `Job` takes it there, and keeps the one `Record`.
+`run.py` shows the five stages in order. Each has a folder, whose `__init__.py` lists its steps.
 """
 
 from .diagnosis import diagnose

@@ -9,7 +9,10 @@ from ..arrays import HostArray, on_their_device
 from ..engines import open_workload
 from ..scan import Scan, access
 from ..scan.statistics import Statistics, without_spikes
-from . import limits
+
+BLANK = 1e-3  # of the median frame's counts; a frame with the inverse of it is absurd
+FEW_VALID = 0.3  # of the pixels; fewer suggest an inverted mask
+OFF_CENTRE = 0.05  # of the frame's size, for the beam; a fit corrects less by itself
 
 
 class Diagnosis(NamedTuple):
@@ -38,7 +41,7 @@ def _beam_offset(scan: Scan, mean_frame: HostArray) -> HostArray:
 
 def blank_and_absurd(totals: HostArray) -> tuple[HostArray, HostArray]:
     median = np.median(totals[totals > 0]) if totals.any() else np.inf
-    return totals < limits.BLANK * median, totals > median / limits.BLANK
+    return totals < BLANK * median, totals > median / BLANK
 
 
 def about_frames(blank: HostArray, absurd: HostArray) -> Iterator[str]:
@@ -52,14 +55,14 @@ def about_frames(blank: HostArray, absurd: HostArray) -> Iterator[str]:
 
 def about_the_scan(scan: Scan, statistics: Statistics) -> Iterator[str]:
     """What looks wrong, and is for the user to put right."""
-    if (share := statistics.n_valid.mean() / len(scan)) < limits.FEW_VALID:
+    if (share := statistics.n_valid.mean() / len(scan)) < FEW_VALID:
         valid = f"Only {100 * share:.2g} % of the pixels are valid."
         yield f"{valid} If the mask marks the bad ones, invert it."
     if not statistics.totals.any():
         return
     if not (access.is_near_field(scan) or blank_and_absurd(statistics.totals)[1].any()):
         offset = _beam_offset(scan, statistics.mean_frame)
-        if (np.abs(offset) > np.maximum(limits.OFF_CENTRE * np.array(scan.frame_shape), 1)).any():
+        if (np.abs(offset) > np.maximum(OFF_CENTRE * np.array(scan.frame_shape), 1)).any():
             yield (
                 f"The beam is {offset[0]:+.1f} rows and {offset[1]:+.1f} columns off centre, which "
                 "puts a phase ramp on the image. Load with center='auto'."

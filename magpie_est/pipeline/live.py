@@ -14,15 +14,18 @@ from ..arrays import HostArray
 from ..estimators import MAGPIE
 from ..io.load import load_growing
 from ..scan import DataWarning, Scan, access
-from . import limits
+from . import cleaning
 from .inputs import with_model_probe
 from .job import Job
 from .options import Options, sort_overrides
-from .steps import CALIBRATING, LOOKING
+from .starting.search import search, write_down
 
 log = logging.getLogger("magpie_est")
-FIRST_FRAMES = 2 * limits.MIN_FRAMES  # enough to check the detector and to guess a probe
-POLL_SECONDS, ROUND_SECONDS = limits.FOLLOW_SECONDS
+FIRST_FRAMES = 32  # enough to check the detector and to guess a probe
+MOST_FIRST_FRAMES = 120  # more would only delay the first picture
+FIRST_ROUND_FRAMES = 128  # until it is known how many can be fitted in a round
+POLL_SECONDS = 0.2  # between looks at the growing file
+ROUND_SECONDS = 1.0  # between its pictures
 
 
 class Preview:
@@ -32,13 +35,16 @@ class Preview:
         orientation = options.orientation if options.orientation != "auto" else None
         skip = (*options.skip, "geometry", "frames")
         options = replace(options, orientation=orientation, skip=skip, start=None, descan=False)
-        job = Job(with_model_probe(first, options), options)
-        # A stored probe needs no trial fits, for which there is little time.
-        job.take(LOOKING + CALIBRATING[:1] * (job.loaded.probe is None))
+        job = cleaning.clean(Job.of(with_model_probe(first, options), options))
+        if job.loaded.probe is None:  # a stored probe needs no trials, for which time is short
+            job = write_down(search(job))
         self._record, self._probe = job.record, job.scan.probe
         own: dict[str, Any] = {"momentum": 0.0, "verbose": 0, "refine_positions": False}
         own["whole_object"] = False
-        self.model, self._most = MAGPIE(**(job.given | own)), limits.PATCH_FRAMES[1] // 2
+        self.model, self._most = (
+            MAGPIE(**options.defaults | options.fitting | own),
+            FIRST_ROUND_FRAMES,
+        )
 
     def add(self, scan: Scan, new: HostArray) -> None:
         """If frames come faster than they can be fitted, only some are shown."""
@@ -78,7 +84,7 @@ def follow(
                 # The newest frame may be half written.
                 new = np.arange(n_shown, len(scan) - 1)
                 if len(new) >= (1 if preview else FIRST_FRAMES):
-                    first = new[: limits.PATCH_FRAMES[0]]
+                    first = new[:MOST_FIRST_FRAMES]
                     preview = preview or Preview(access.patch(scan, first), options)
                     preview.add(scan, new)
                     n_shown += len(new)

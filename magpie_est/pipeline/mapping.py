@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import HostArray
 from ..report import CORRECTION, Finding
 from ..scan.maps import FLIPS, IDENTITY, MIRROR, in_pixels, is_near
-from . import limits
 
+SNAP = 0.02  # a map that is this near to a swap or a mirror, about a degree, is taken for one
 NAMES = {
     1: "Mirrored the positions' columns.",
     2: "Mirrored the positions' rows.",
@@ -19,7 +19,7 @@ NAMES = {
 def snapped(linear: HostArray, pitch: HostArray) -> HostArray:
     """The swap or mirror that is very near to this map of positions, or else the map itself."""
     flips = (in_pixels(flip, pitch) for flip in FLIPS)
-    return next((flip for flip in flips if is_near(flip, linear, limits.SNAP)), linear)
+    return next((flip for flip in flips if is_near(flip, linear, SNAP)), linear)
 
 
 def describe_map(linear: HostArray, pitch: HostArray) -> Finding:

@@ -20,10 +20,11 @@ from ..estimators import MAGPIE
 from ..estimators.fitted import check_parameters
 from ..io import load_scan
 from ..io.formats.libertem import is_dataset
-from . import limits
+from .effort import EFFORTS
 
 Result = MAGPIE | str | os.PathLike[str]
 SKIPPABLE = ("detector", "frames", "probe", "geometry", "grid")
+MAX_THREADS = 8  # more wait for each other
 # What gives the best image soonest. The estimator's own defaults are the paper's.
 DEFAULTS: dict[str, Any] = {
     "alpha": "auto",
@@ -41,6 +42,7 @@ class Options:
     loading: dict[str, Any] = field(default_factory=dict)
     fitting: dict[str, Any] = field(default_factory=dict)
     skip: tuple[str, ...] = ()
+    effort: str | None = None  # None is standard, or that of the job which is resumed
     orientation: str | None = None
     descan: bool = False
     detector_gain: float | None = None
@@ -54,6 +56,7 @@ class Options:
     device: str | None = None
     comm: Any = None  # mpi4py is optional
     like: Array | None = None  # an array of the source that is on a device
+    gathers_everywhere: bool = True  # or else only the first MPI rank gets the whole image
 
     @cached_property
     def to_device(self) -> Callable[[HostArray], Array] | None:
@@ -69,7 +72,7 @@ class Options:
     @property
     def defaults(self) -> dict[str, Any]:
         """The estimator's parameters, before any evidence and the user's own."""
-        threads = 1 if self.comm is not None else min(joblib.cpu_count(), limits.MAX_THREADS)
+        threads = 1 if self.comm is not None else min(joblib.cpu_count(), MAX_THREADS)
         own_step = {"alpha": 1.0} if self.fitting.get("regularization") is not None else {}
         return DEFAULTS | own_step | {"n_jobs": threads}
 
@@ -93,7 +96,7 @@ def is_loadable(source: object) -> bool:
 def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
-    own = {f.name for f in fields(Options)} - {"loading", "fitting", "like"}
+    own = {f.name for f in fields(Options)} - {"loading", "fitting", "like", "gathers_everywhere"}
     if unknown := sorted(set(overrides) - loading - fitting - own):
         close = difflib.get_close_matches(unknown[0], loading | fitting | own, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else "See help(reconstruct)."
@@ -114,6 +117,8 @@ def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
         value = getattr(options, name)
         if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
             raise ValueError(f"{name} must be 0 or more, in the frames' unit; got {value!r}.")
+    if options.effort not in (None, *EFFORTS):
+        raise ValueError(f"effort must be one of {', '.join(EFFORTS)}; got {options.effort!r}.")
     options.skip = check_skip(options.skip)
     check_parameters(MAGPIE(**(options.defaults | options.fitting)))
     return options

@@ -9,20 +9,16 @@ from ..arrays import to_host
 from ..estimators import MAGPIE, fitted
 from ..estimators.reuse import is_same_data
 from ..record import Fit, Record
-from ..scan import Scan
 from ..scan.canvas import WHOLE_PIXEL_TOLERANCE
 from ..scan.maps import IDENTITY, is_near
 from ..scan.scan import ORIENTATIONS
+from . import judging
 from .diagnosis import blank_and_absurd
+from .fitting import REVIEWS, WholeFit
 from .inputs import as_model
 from .job import Job
-from .options import Options
-from .steps import CALIBRATING, FITTING, LOOKING, VERDICT
-from .steps.verdict import CODES
 
 log = logging.getLogger("magpie_est")
-NAMES = [step.name for step in (*LOOKING, *CALIBRATING, *FITTING, VERDICT)]
-BEFORE_THE_FIT = tuple(NAMES[: NAMES.index("handover") + 1])
 OTHER_DATA = "The result was made from other data, or other reading options. Repeat those."
 
 
@@ -44,40 +40,56 @@ def _older_record(job: Job, model: MAGPIE) -> Record:
         spreads = (np.ptp(case - state.given_positions, axis=0).max() for case in cases)
         if min(spreads) > WHOLE_PIXEL_TOLERANCE:
             raise ValueError(OTHER_DATA)
-    done = tuple(NAMES) if record.fit is Fit.ENDED else BEFORE_THE_FIT
+    done = (*REVIEWS, "verdict") if record.fit is Fit.ENDED else ()
     # It does not say which of its settings were the user's, so any may have been.
     fixed = ("refine_gains", "refine_positions", *["n_probe_modes"] * bool(model.n_probe_modes))
     return replace(record, probe=to_host(model.probe_), done=done, fixed=fixed)
 
 
-def resumed(loaded: Scan, options: Options) -> Job:
-    """What is given again overrules what is stored."""
-    assert options.resume is not None
-    job, model = Job(loaded, options), as_model(options.resume)
-    state, record = fitted.state_of(model), fitted.record_of(model)
+def _as_stored(job: Job, model: MAGPIE) -> Job:
+    """The job with the result's record. Other data than the result's are refused."""
+    state, record, positions = fitted.state_of(model), fitted.record_of(model), job.loaded.positions
     if record is None or record.loaded is None:
         record = _older_record(job, model)
     assert record.loaded is not None
-    is_alike = record.loaded.shape == loaded.positions.shape
-    if not (is_alike and is_near(record.loaded, loaded.positions, WHOLE_PIXEL_TOLERANCE)):
+    has_same_count = record.loaded.shape == positions.shape
+    if not (has_same_count and is_near(record.loaded, positions, WHOLE_PIXEL_TOLERANCE)):
         raise ValueError(OTHER_DATA)
-    skip, fixed = sorted({*record.skip, *options.skip}), sorted({*record.fixed, *options.fitting})
-    record = replace(record, skip=tuple(skip), fixed=tuple(fixed))
-    job.record = record = replace(record, positions=state.given_positions, canvas=state.canvas)
-    is_alike = job.cleaned.scan.frame_shape == tuple(state.probe.shape[1:])
-    if not (is_alike and is_same_data(state, job.scan, job.statistics.totals.sum())):
+    record = replace(
+        record,
+        skip=tuple(sorted({*record.skip, *job.options.skip})),
+        fixed=tuple(sorted({*record.fixed, *job.options.fitting})),
+        positions=state.given_positions,
+        canvas=state.canvas,
+    )
+    job = job.changed(record=record)
+    has_same_shape = job.cleaned.frame_shape == tuple(state.probe.shape[1:])
+    if not (has_same_shape and is_same_data(state, job.scan, job.statistics.totals.sum())):
         raise ValueError(OTHER_DATA)
-
-    settings = model.get_params() | options.fitting
-    goes_on = settings["tol"] != model.tol or model.tol == 0
-    if record.fit is not Fit.RUNNING and goes_on and model.n_iter_ < settings["max_iter"]:
-        job.record = replace(record.without("richer_models"), fit=Fit.RUNNING, done=BEFORE_THE_FIT)
-    if VERDICT.name not in job.record.done:
-        job.record = job.record.without(*CODES)
-    if job.record.fit is Fit.RUNNING:
-        has_epochs = model.n_iter_ < settings["max_iter"]
-        model.set_params(**(options.fitting if has_epochs else {"max_iter": model.n_iter_}))
-    elif VERDICT.name in record.done:
-        log.info("The stored fit is finished, so no epoch is run and its settings stay")
-    job.model, job.given = model, model.get_params() | {"callback": None, "warm_start": False}
     return job
+
+
+def resumed(job: Job) -> WholeFit:
+    """The stored fit, to go on with. What is given again overrules what is stored."""
+    options = job.options
+    assert options.resume is not None
+    model = as_model(options.resume)
+    job = _as_stored(job, model)
+    if options.effort not in (None, job.record.effort):
+        raise ValueError(
+            f"The result was begun with effort={job.record.effort!r}, which has chosen its model. "
+            "Leave out effort to resume it, or fit afresh."
+        )
+    settings = model.get_params() | options.fitting
+    has_epochs = model.n_iter_ < settings["max_iter"]
+    has_other_end = settings["tol"] != model.tol or model.tol == 0
+    if job.record.fit is not Fit.RUNNING and has_other_end and has_epochs:
+        job = job.noting(fit=Fit.RUNNING, done=())
+    if "verdict" not in job.record.done:
+        job = job.changed(record=job.record.without(*judging.CODES))
+    if job.record.fit is Fit.RUNNING:
+        model.set_params(**(options.fitting if has_epochs else {"max_iter": model.n_iter_}))
+    elif "verdict" in job.record.done:
+        log.info("The stored fit is finished, so no epoch is run and its settings stay")
+    inherited = model.get_params() | {"callback": None, "warm_start": False}
+    return WholeFit(job.changed(inherited=inherited), model)

@@ -1,22 +1,22 @@
-"""The public ways down the list of steps: all of it, or as far as a corrected scan."""
+"""The stages from a scan to a judged image, and the public calls that run some or all of them."""
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 from ..arrays import on_their_device
 from ..engines import failing_together
 from ..estimators import MAGPIE
-from ..record import Fit
 from ..report import TRUSTWORTHY, ImageWarning
 from ..scan import Scan
+from . import cleaning, fitting, judging, modelling, starting
 from .inputs import open_scan
 from .job import Job
 from .options import Options, check_skip, sort_overrides
-from .orientation import best_orientation
 from .resume import resumed
-from .steps import CALIBRATING, FITTING, LOOKING, VERDICT
+from .starting.orientation import best_orientation
 
 Source = Scan | str | PathLike[str]
 
@@ -34,6 +34,9 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
 
     Other Parameters
     ----------------
+    effort : {"standard", "quick", "best"}
+        Quick is for feedback at the instrument. Best is for the figure in a paper, and may take
+        ten times as long as standard.
     skip : str or sequence of str
         Corrections to leave out: "detector", "frames", "probe", "geometry", "grid" or "all".
     orientation : str
@@ -78,20 +81,33 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
     return run_job(source, overrides).model
 
 
-def run_job(source: object, overrides: dict[str, Any], *, gathers_everywhere: bool = True) -> Job:
-    options = sort_overrides(source, overrides)
+def _begin(job: Job) -> fitting.WholeFit:
+    """The stages before the first epoch of the whole scan."""
+    job = cleaning.clean(job)
+    job = job.after(starting.find_start)
+    plan = modelling.grow_model(job)
+    return fitting.begin(plan)
+
+
+def run_job(
+    source: object, overrides: dict[str, Any], *, gathers_everywhere: bool = True
+) -> fitting.WholeFit:
+    """All the stages. The fit's model has the report, and its job the scan as it was fitted."""
+    options = replace(sort_overrides(source, overrides), gathers_everywhere=gathers_everywhere)
     with failing_together(options.comm), options.running():
-        job = (Job if options.resume is None else resumed)(open_scan(source, options), options)
-        job.gathers_everywhere = gathers_everywhere
-        if job.record.fit is Fit.ENDED and VERDICT.name in job.record.done:
-            return job
-        if not job.take([*LOOKING, *CALIBRATING, *FITTING, VERDICT]):
-            job.record = VERDICT.run(job)  # of the image so far; the job stays where it is
-        job.publish(job.record)
-    if (report := job.model.report_).verdict != TRUSTWORTHY:
+        job = Job.of(open_scan(source, options), options)
+        fit = _begin(job) if options.resume is None else resumed(job)
+        if "verdict" in fit.job.record.done:
+            return fit
+        fit = fitting.complete(fit)
+        if fit.has_ended:  # or else the verdict is on the image so far
+            fit = fit.having_done("verdict")
+        fit.publish(judging.judge(fit))
+    report = fit.model.report_
+    if report.verdict != TRUSTWORTHY:
         message = f"The verdict on the image is: {report.verdict}. {' '.join(report.advice)}"
         warnings.warn(message, ImageWarning, stacklevel=3)
-    return job
+    return fit
 
 
 @on_their_device
@@ -117,11 +133,8 @@ def calibrate(
     Scan
         With a probe to start refining from. Its `corrections` say what was found.
     """
-    job = Job(scan, Options(fitting={"n_jobs": n_jobs}, skip=check_skip(skip), descan=descan))
-    job.take([*LOOKING, *CALIBRATING])
-    # The scan can carry no settings of an estimator, so it does not speak of them.
-    job.record = job.record.without(*job.record.settings)
-    return job.scan
+    options = Options(fitting={"n_jobs": n_jobs}, skip=check_skip(skip), descan=descan)
+    return starting.find_start(cleaning.clean(Job.of(scan, options))).scan
 
 
 @on_their_device

@@ -12,6 +12,8 @@ from .lazy import LazyFrames
 from .scan import Scan
 from .statistics import Statistics
 
+ELECTRON_WAVELENGTH = 1.3e-11  # metres; it is an electron's at 9 kV, and a photon's at 95 keV
+
 
 def canvas(scan: Scan) -> Canvas:
     return scan._canvas
@@ -20,6 +22,25 @@ def canvas(scan: Scan) -> Canvas:
 def statistics(scan: Scan) -> Statistics:
     """From one pass over the frames, which is made once."""
     return scan._statistics
+
+
+def with_statistics(scan: Scan, known: Statistics) -> Scan:
+    return changed(scan, _statistics=known)
+
+
+def keeping_amplitudes(scan: Scan) -> Scan:
+    """The same scan, whose amplitudes are computed only once for all the fits of its copies."""
+    return changed(scan, _amplitudes={})
+
+
+def kept_amplitudes(scan: Scan) -> dict[object, Array]:
+    """Where engines leave amplitudes for each other. Most scans get a new, empty store."""
+    return vars(scan).get("_amplitudes", {})
+
+
+def is_electrons(scan: Scan) -> bool:
+    wavelength = scan.geometry and scan.geometry.wavelength
+    return bool(wavelength and wavelength < ELECTRON_WAVELENGTH)
 
 
 def known_noise(scan: Scan) -> tuple[float, float, float] | None:
@@ -76,8 +97,16 @@ def changed(scan: Scan, **attributes: Any) -> Scan:
     scan = copy.copy(scan)
     if {"frames", "valid", "set_aside"} & set(attributes):
         vars(scan).pop("_statistics", None)
+    if {"frames", "valid", "set_aside", "saturation", "dc"} & set(attributes):
+        vars(scan).pop("_amplitudes", None)
     vars(scan).update(attributes)
     return scan
+
+
+def selected(scan: Scan, rows: HostArray, **attributes: Any) -> Scan:
+    """Some frames with other attributes, which must replace `frames` and `valid`."""
+    stand_in = np.zeros((len(scan), 1, 1), bool)  # spares the copy of frames that are replaced
+    return changed(changed(scan, frames=stand_in, valid=None)[rows], **attributes)
 
 
 def on_canvas(scan: Scan, part: Canvas) -> Scan:

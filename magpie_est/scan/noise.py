@@ -6,6 +6,7 @@ envelope of its variance against the brightness.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,10 +71,15 @@ class Noise(NamedTuple):
 
     def expected(self, loss: Loss, model: HostArray) -> HostArray:
         """The mean loss that noise alone gives to each pixel of an exact model."""
-        if not (unit := self.resolution):
+        if not self.resolution:
             return np.zeros_like(model)
+        return np.interp(model, *self._expected_table(loss))
+
+    @lru_cache(16)  # noqa: B019
+    def _expected_table(self, loss: Loss) -> tuple[HostArray, HostArray]:
+        """Some mean counts, and the mean loss at each."""
         (z, bell), k = _bell(257), np.arange(3 * GAUSSIAN)[:, None]
-        means = unit * np.r_[0, np.geomspace(1e-3, 1e4, 100)]
+        means = self.resolution * np.r_[0, np.geomspace(1e-3, 1e4, 100)]
         spread = np.sqrt(self.variance(means))
         table = bell @ loss(self._stored(means + z[:, None] * spread), means)
         if (few := means < GAUSSIAN * self.gain).any():
@@ -81,7 +87,7 @@ class Noise(NamedTuple):
             chances = np.exp(special.xlogy(k, photons) - photons - special.gammaln(k + 1))
             readings = self._stored(self.gain * k + z[:, None, None] * self.floor**0.5)
             table[few] = bell @ np.sum(chances * loss(readings, means[few]), axis=1)
-        return np.interp(model, means, table)
+        return means, table
 
 
 def _step(counts: HostArray) -> float:

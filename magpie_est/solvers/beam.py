@@ -28,22 +28,29 @@ def local_median(values: HostArray, positions: HostArray, usable: HostArray) -> 
     return np.median(nearby(values, positions, usable), axis=1)
 
 
+def monitored_gains(flux: HostArray) -> HostArray:
+    return np.maximum(flux / np.median(flux[flux > 0]), LEAST_GAIN)
+
+
 def first_gains(totals: HostArray, positions: HostArray, flux: HostArray | None) -> HostArray:
     """The monitor, or else each frame's counts over its neighbours', which are absorbed alike."""
     if flux is None:
         gains = totals / local_median(totals, positions, totals > 0)
     else:
-        gains = flux / np.median(flux[flux > 0])
+        gains = monitored_gains(flux)
     return np.where(totals > 0, np.maximum(gains, LEAST_GAIN), 1.0)
 
 
-def move_gains(state: State, outcome: Outcome, step: float) -> None:
+def gain_changes(outcome: Outcome) -> HostArray:
+    """The change of each gain's logarithm that the frames ask for."""
+    return np.log(best_change(outcome.gain_pull, outcome.gain_curvature))
+
+
+def move_gains(state: State, changes: HostArray, is_seen: HostArray) -> None:
     assert state.gains is not None
-    seen = outcome.gain_curvature > 0
-    change = np.log(best_change(outcome.gain_pull, outcome.gain_curvature))
-    logs = np.log(state.gains) + step * change
-    logs -= np.median(logs[seen])  # a factor that all frames share is the probe's or the object's
-    state.gains = np.where(seen, np.maximum(np.exp(logs), LEAST_GAIN), 1.0)
+    logs = np.log(state.gains) + changes
+    logs -= np.median(logs[is_seen])  # a factor that all share is the probe's or the object's
+    state.gains = np.where(is_seen, np.maximum(np.exp(logs), LEAST_GAIN), 1.0)
 
 
 def set_variations(state: State, count: int) -> None:
@@ -56,6 +63,13 @@ def set_variations(state: State, count: int) -> None:
         state.weights = np.zeros((len(state.positions), count), complex)
 
 
+def slow_waves(n_frames: int, n_orders: int) -> HostArray:
+    """Orthonormal columns that span a slow drift in time, from the constant on."""
+    orders = np.arange(min(n_orders, n_frames))
+    waves = np.cos(np.pi * np.outer(np.arange(n_frames) + 0.5, orders) / n_frames)
+    return waves / np.linalg.norm(waves, axis=0)
+
+
 def following_position(weights: HostArray, positions: HostArray) -> HostArray:
     """The part of the weights that is smooth in space, and that no drift in time explains.
 
@@ -64,15 +78,15 @@ def following_position(weights: HostArray, positions: HostArray) -> HostArray:
     count, scaled = len(weights), (positions - positions.mean(axis=0)) / (positions.std() or 1)
     powers = [(i, j) for i in range(SPACE_DEGREE + 1) for j in range(SPACE_DEGREE + 1 - i)]
     space = np.linalg.qr(np.prod(scaled[:, None] ** np.array(powers), axis=2))[0]
-    time = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(TIME_ORDERS)[:count]) / count)
-    space -= time @ (time.T @ space / np.sum(time**2, axis=0)[:, None])
+    time = slow_waves(count, TIME_ORDERS)
+    space -= time @ (time.T @ space)
     return space @ (space.T @ weights)
 
 
 def move_weights(state: State, outcome: Outcome, transmission: float, step: float) -> None:
     """Step the weights, and make them orthogonal: the variations carry the size."""
     assert state.weights is not None and state.variations is not None
-    if state.epoch < FIRST_VARIATION_EPOCH:
+    if state.age < FIRST_VARIATION_EPOCH:
         return
     xp, shape = namespace(state.variations), state.variations.shape
     flat = xp.reshape(state.variations, (shape[0], -1))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Array, copy, move, namespace, to_host
 from ..physics.probe_refinement import centroid, mix, orthogonal_mixing, power
+from ..physics.propagation import fft2, ifft2
 from ..state import State
 
 MAX_PROBE_DRIFT = 1 / 32  # of the frame's size
@@ -17,6 +18,12 @@ def orthogonalize(state: State) -> None:
         state.previous_probe = mix(mixing, state.previous_probe)
     if state.phases is not None:
         state.phases = mix(mixing, state.phases)
+
+
+def hold_to_aperture(state: State) -> None:
+    """Take from the probe whatever light it sends outside its aperture."""
+    aperture = move(state.aperture, state.probe, state.probe.dtype)
+    state.basis = ifft2(fft2(state.basis) * aperture)
 
 
 def hold_probe(state: State, *, hold_power: bool, hold_centre: bool) -> None:

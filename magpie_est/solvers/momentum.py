@@ -6,17 +6,26 @@ from ..arrays import copy
 from ..state import State
 from .positions import turning_part
 
+SWEEP_NOISE = 1.2  # times the least misfit; the order of a few frames alone can raise it so far
 
-def extrapolate(state: State, momentum: float, *, probe_too: bool) -> None:
+
+def _has_overshot(misfits: list[float], *, forgiving: bool) -> bool:
+    if len(misfits) < 2 or misfits[-1] <= misfits[-2]:
+        return False
+    return not forgiving or misfits[-1] > SWEEP_NOISE * min(misfits)
+
+
+def extrapolate(state: State, momentum: float, *, probe_too: bool, forgiving: bool) -> None:
     """Move on along the last epoch's change, by ``min(momentum, (t - 1) / (t + 2))`` of it.
 
-    Here t counts the epochs since the last restart.
+    Here t counts the epochs since the last restart. If `forgiving`, a rise of the misfit that the
+    order of the frames may explain causes no restart, so the slowest errors keep their momentum.
     """
     if momentum == 0:
         state.previous = state.previous_probe = state.previous_positions = None
         state.momentum_age = 0
         return
-    if len(state.misfits) > 1 and state.misfits[-1] > state.misfits[-2]:
+    if _has_overshot(state.misfits, forgiving=forgiving):
         state.momentum_age = 1
     age, state.momentum_age = state.momentum_age, state.momentum_age + 1
     current, previous, previous_probe = state.object, state.previous, state.previous_probe

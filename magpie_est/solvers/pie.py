@@ -13,7 +13,9 @@ from ..scan import access
 from ..state import State
 from . import beam, gauge, positions, sample, schedule, setback, snapshots, stability, whole_object
 from .momentum import extrapolate
+from .restraint import Restraint, Shading
 from .solver import Solver
+from .splines import Splines
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Extras:
     may_gate: bool = False  # if the paper's correction turns out to be unstable after all
     refine_gains: bool = False
     constraint: str | None = None
+    restrain: bool = False
 
 
 class Sweeps(Solver):
@@ -38,16 +41,29 @@ class Sweeps(Solver):
         self.pace = (1 - extras.momentum) ** -0.5
 
     @cached_property
-    def _coarsest(self) -> whole_object.WholeObject:
+    def _splines(self) -> Splines:
         work = self.engine.work
-        return whole_object.WholeObject(
-            self.state, work.statistics.totals, access.canvas(work.scan)
-        )
+        whole = access.canvas(work.scan)
+        return whole_object.beam_splines(self.state, work.statistics.totals, whole)
+
+    @cached_property
+    def _coarsest(self) -> whole_object.WholeObject:
+        return whole_object.WholeObject(self._splines, self.engine.work.statistics.totals)
+
+    @cached_property
+    def _restraint(self) -> Restraint:
+        return Restraint(self.engine)
+
+    @cached_property
+    def _shading(self) -> Shading:
+        return Shading(self._splines, self._restraint.nominal_logs)
 
     def step(self) -> Measures:
         state, refines_probe = self.state, bool(self.rule.probe_step)
         before = setback.before_epoch(state) if self.follows_schedule else None
-        extrapolate(state, self.extras.momentum, probe_too=refines_probe)
+        extrapolate(
+            state, self.extras.momentum, probe_too=refines_probe, forgiving=self.follows_schedule
+        )
         if refines_probe and state.epoch > 0:
             # A constraint sets the object's scale, and near-field frames pin the probe down.
             hold_power, hold_centre = not self.extras.constraint, not self.engine.near_field
@@ -61,7 +77,7 @@ class Sweeps(Solver):
             self.rule,
             alpha=alpha,
             step=step / state.object.shape[0],
-            probe_step=step * relaxation(state.epoch) * refines_probe,
+            probe_step=step * relaxation(state.age) * refines_probe,
             moments=self.rule.moments and not whole_object.is_done(state),
         )
         outcome = self.engine.sweep(state, rule)
@@ -82,10 +98,12 @@ class Sweeps(Solver):
             beam.move_weights(state, outcome, transmission, step)
         elif rule.probe_step and state.probe.shape[0] > 1:
             gauge.orthogonalize(state)
-        if rule.refine_positions:
-            positions.move_positions(state, outcome, step, self.engine)
+        if rule.probe_step and state.aperture is not None:
+            gauge.hold_to_aperture(state)
+        if rule.refine_positions and state.age >= positions.FIRST_EPOCH:
+            self._move_positions(outcome, step)
         if self.extras.refine_gains:
-            beam.move_gains(state, outcome, step)
+            self._move_gains(outcome, step)
         if outcome.background_terms is not None and state.background is not None:
             seen = access.to_model_layout(work.scan, work.statistics.n_valid) > 0
             state.background = step_background(state.background, outcome.background_terms, seen)
@@ -94,3 +112,17 @@ class Sweeps(Solver):
             state.object = work.blend(state.object)
         if self.extras.constraint:
             state.object = sample.constrained(state.object, self.extras.constraint)
+
+    def _move_positions(self, outcome: Outcome, step: float) -> None:
+        moves = positions.gradient_moves(self.state, outcome)
+        if self.extras.restrain:
+            moves = self._restraint.position_moves(self.state, moves, outcome)
+        positions.move_positions(self.state, moves, outcome, step, self.engine)
+
+    def _move_gains(self, outcome: Outcome, step: float) -> None:
+        changes = beam.gain_changes(outcome)
+        if self.extras.restrain:
+            changes = self._restraint.gain_changes(self.state, changes, outcome)
+        beam.move_gains(self.state, step * changes, outcome.gain_curvature > 0)
+        if self.extras.restrain and self.extras.constraint != "phase":
+            self._shading.move_to_object(self.state, step)

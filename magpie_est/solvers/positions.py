@@ -57,8 +57,8 @@ def _moved(state: State) -> float:
 
 
 def _is_time_to_search(state: State, step: float) -> bool:
-    is_due = step == 1 and state.epoch % SEARCH_EVERY == 0 and state.epoch < LAST_SEARCH
-    return is_due and _moved(state) > LARGE_MOVE
+    is_due = FIRST_OWN_EPOCH <= state.age < LAST_SEARCH and state.age % SEARCH_EVERY == 0
+    return is_due and step == 1 and _moved(state) > LARGE_MOVE
 
 
 def _may_be_lost(state: State, outcome: Outcome) -> HostArray:
@@ -67,16 +67,24 @@ def _may_be_lost(state: State, outcome: Outcome) -> HostArray:
     return outcome.misfits > has_gained * 3 * np.median(outcome.misfits)
 
 
-def move_positions(state: State, outcome: Outcome, step: float, engine: Engine) -> None:
-    if state.epoch < FIRST_EPOCH:
-        return
+def gradient_moves(state: State, outcome: Outcome) -> HostArray:
+    """The move that each frame asks for. In the first epochs the frames only move together."""
     curvature = outcome.position_curvature
     moves = np.nan_to_num(position_moves(outcome.position_pull, curvature, float(curvature.mean())))
+    if state.age >= FIRST_OWN_EPOCH:
+        return moves
     weights = np.nan_to_num(curvature.sum(axis=1) / curvature.sum()) * (outcome.misfits > 0)
-    if state.epoch < FIRST_OWN_EPOCH:
-        moves = smooth_part(state.positions, moves, weights)
-    elif _is_time_to_search(state, step) and (lost := _may_be_lost(state, outcome)).any():
-        jumps = search_moves(state, engine)
-        moves = np.where((lost & jumps.any(axis=1))[:, None], jumps, moves)
+    return smooth_part(state.positions, moves, weights)
+
+
+def move_positions(
+    state: State, moves: HostArray, outcome: Outcome, step: float, engine: Engine
+) -> None:
+    """Take a share `step` of the moves. Frames that seem lost may jump instead."""
+    if _is_time_to_search(state, step):
+        is_lost = _may_be_lost(state, outcome)
+        if is_lost.any():
+            jumps = search_moves(state, engine)
+            moves = np.where((is_lost & jumps.any(axis=1))[:, None], jumps, moves)
     # Moving every window alike only moves the object, so the mean position stays.
     state.positions = state.positions + step * (moves - moves.mean(axis=0))

@@ -11,10 +11,13 @@ from ..arrays import HostArray, move, to_host
 from ..state import State
 
 MIN_CELLS = 25
+REGULAR = 0.05  # pixels rms off a lattice; any more, and the positions pin its period down
+STRONG = 5.0  # times the power of the frequencies around, for a peak of the grid
+LEAST_SHARE = 0.001  # of the power of the image's detail, in all the peaks together
 MAX_SIDE = 1024  # pixels of the image that are looked at
 
 
-def lattice(positions: HostArray, regular: float) -> HostArray | None:
+def lattice(positions: HostArray) -> HostArray | None:
     """The two steps of a regular raster, as rows; None for any other scan."""
     if len(np.unique(positions, axis=0)) < MIN_CELLS:
         return None
@@ -26,20 +29,16 @@ def lattice(positions: HostArray, regular: float) -> HostArray | None:
         return None
     cells = np.rint(np.linalg.solve(np.array([first, second]).T, (positions - middle).T).T)
     steps = np.linalg.lstsq(cells, positions - middle)[0]
-    return steps if np.std(cells @ steps - (positions - middle)) < regular else None
+    return steps if np.std(cells @ steps - (positions - middle)) < REGULAR else None
 
 
 def _waves(frequencies: HostArray, start: float, size: int) -> HostArray:
     return np.exp(2j * np.pi * np.outer(frequencies, start + np.arange(size)))
 
 
-def without_grid(state: State, *, regular: float, strong: float, least: float) -> State | None:
-    """The same model, with the grid moved to the probe. None if there is no grid to see.
-
-    The positions must be `regular`, in pixels rms. A peak of the grid is `strong` times the power
-    around it, and all of them together have `least` of the power of the image's detail.
-    """
-    if (steps := lattice(state.positions, regular)) is None:
+def without_grid(state: State) -> State | None:
+    """The same model, with the grid moved to the probe. None if there is no grid to see."""
+    if (steps := lattice(state.positions)) is None:
         return None
     window, origin = np.array(state.probe.shape[1:]), np.array(state.canvas.origin)
     low, high = (f(state.positions, axis=0) + window / 2 - origin for f in (np.min, np.max))
@@ -69,10 +68,10 @@ def without_grid(state: State, *, regular: float, strong: float, least: float) -
     beside = [[amplitudes(frequencies + k * x) for k in (-1, 1)] for x in offsets]
     around = np.mean(np.abs(beside) ** 2, axis=1).max(axis=0)
     found = amplitudes(frequencies)
-    peaks = np.abs(found) ** 2 > strong * around
+    peaks = np.abs(found) ** 2 > STRONG * around
     # A crystal that the raster happens to match has far more power there than an artefact.
     share = np.sum(np.abs(found[peaks]) ** 2) / np.average(np.abs(detail) ** 2, weights=taper)
-    if peaks.sum() < 2 or not least < share < 0.5:
+    if peaks.sum() < 2 or not LEAST_SHARE < share < 0.5:
         return None
 
     def pattern(start: HostArray, shape: tuple[int, ...]) -> HostArray:

@@ -5,9 +5,10 @@ import math
 import array_api_extra as xpx
 import numpy as np
 
-from ..arrays import Array, abs2, copy, divide, move, namespace, real_dtype
+from ..arrays import Array, abs2, copy, divide, move, namespace, real_dtype, to_host
 from ..multigrid import prolong, restrict
 from ..physics.propagation import fft2, ifft2
+from ..physics.unwrapping import unwrapped
 from ..state import State
 
 TIE_STRENGTH = 0.5  # per epoch
@@ -32,8 +33,13 @@ def set_slices(state: State, gaps: list[float]) -> None:
 
 
 def equal_slices(image: Array, count: int) -> Array:
-    xp = namespace(image)
-    return copy(xp.stack([image if count == 1 else image ** (1 / count)] * count))
+    """Equal slices whose product is `image`. A root of the wrapped phase would tear them."""
+    if count > 1:
+        values = to_host(image)
+        phase = unwrapped(values, np.ones(values.shape, bool)).phase
+        root = np.abs(values) ** (1 / count) * np.exp(1j * phase / count)
+        image = move(root, image, image.dtype)
+    return copy(namespace(image).stack([image] * count))
 
 
 def tie_slices(state: State, aperture: float) -> None:

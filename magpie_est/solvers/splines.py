@@ -1,5 +1,8 @@
 """Smooth functions over the whole object, from what is known at each frame."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
@@ -61,6 +64,12 @@ class Splines:
         self._values = basis(0, 0)
         # A difference keeps room for both of its terms, and its copy does not.
         self._slopes = [(basis(*half) - basis(*-half)).copy() for half in np.eye(2) / 2]
+        self._blur = blur
+
+    @cached_property
+    def _solve(self) -> Callable[[HostArray], HostArray]:
+        """Solves the normal equations of `integral`."""
+        (y, x), weights, blur = self._axes, self._weights, self._blur
         first, second = (s.T @ sparse.diags_array(weights) @ s for s in self._slopes)
         normal = first + second
         # Stiffness carries the phase smoothly across holes and beyond the scan's edge.
@@ -70,7 +79,7 @@ class Splines:
             normal = normal + strength * sparse.kronsum(across, down)
         normal = normal + 1e-9 * normal.diagonal().max() * sparse.eye_array(y.size * x.size)
         symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        self._solve = splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", **symmetric).solve
+        return splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", **symmetric).solve
 
     def integral(self, slopes: HostArray) -> HostArray:
         """The coefficients of the function that best has these slopes at the frames."""

@@ -44,13 +44,14 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
     """Whether steps of this size have no more to give, and whether only noise is left."""
     state, misfits = solver.state, solver.state.misfits
     image, outline, positions, epochs = changes
-    patience = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
+    slack = max(epochs / PATIENT_EPOCHS, 1)  # a creep that never ends is negligible too
+    slack /= state.patience
     now, before = min(misfits[-epochs:]), min(misfits[-2 * epochs : -epochs])
-    is_level, is_gaining = now >= LEVEL * before, now < GAINING**patience * before
+    is_level, is_gaining = now >= LEVEL * before, now < GAINING**slack * before
     is_fair = not solver.follows_schedule or misfits[-1] < (state.fair_misfit or math.inf)
     # New probe modes show in the misfit long before they move the image.
     if solver.follows_schedule and is_fair and (not is_gaining or max(image) < STILL):
-        if image.drift < NEGLIGIBLE_DRIFT * patience:
+        if image.drift < NEGLIGIBLE_DRIFT * slack:
             return True, True  # that is small beside the error that any image has
         # The misfit sees all but the broadest features, and the coarsest level has seen to those.
         is_dense = schedule.redundancy(state.probe, state.positions) > DENSE
@@ -64,9 +65,9 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
         sees_all = solver.engine.near_field or (is_dense and solver.spans_object)
         if epochs >= PATIENT_EPOCHS and sees_all:
             return True, True
-    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * patience, 0.5 * image.drift):
+    if outline.drift > max(2 * outline.jitter, NEGLIGIBLE_DRIFT * slack, 0.5 * image.drift):
         return False, False  # the misfit hardly sees the lowest frequencies
-    if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * patience):
+    if positions.drift > max(2 * positions.jitter, NEGLIGIBLE_MOVE * slack):
         return False, False
     # Far from the noise floor, any fall of the misfit is a gain.
     unknowns = solver.engine.unknowns_per_datum if is_fair else 0

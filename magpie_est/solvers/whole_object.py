@@ -32,17 +32,35 @@ def is_done(state: State) -> bool:
     return _setbacks(state) >= SETBACKS
 
 
+def _weights(totals: HostArray) -> HostArray:
+    """How much each frame counts. A dim one is noisy."""
+    return np.minimum(totals / np.median(totals[totals > 0]), 1)
+
+
+def beam_splines(state: State, totals: HostArray, whole: Canvas) -> Splines:
+    """Splines over the whole object, whose knots are about a beam's radius apart."""
+    # The state keeps the beam as it first was, so that a resumed fit has the same knots.
+    if not state.coarsest_beam:
+        probe = to_host(state.probe)
+        state.coarsest_beam = [*centroid(probe).tolist(), radius_of(probe)]
+    *centre, radius = state.coarsest_beam
+    positions = state.given_positions
+    spacing = max(radius, LEAST_STEPS * typical_step(positions), LEAST_PIXELS)
+    return Splines(positions + centre, _weights(totals), whole, spacing, BLUR)
+
+
+def multiply_object(state: State, exponent: HostArray) -> None:
+    """Multiply the image by ``exp(exponent)``, in equal shares for the slices."""
+    exponent /= state.object.shape[0]
+    factor = move(np.exp(exponent, out=exponent), state.object, state.object.dtype)
+    state.object *= factor
+    if state.previous is not None:  # or momentum would repeat the correction
+        state.previous *= factor
+
+
 class WholeObject:
-    def __init__(self, state: State, totals: HostArray, whole: Canvas) -> None:
-        # The state keeps the beam as it first was, so that a resumed fit has the same knots.
-        if not state.coarsest_beam:
-            probe = to_host(state.probe)
-            state.coarsest_beam = [*centroid(probe).tolist(), radius_of(probe)]
-        *centre, radius = state.coarsest_beam
-        positions = state.given_positions
-        self._weights = np.minimum(totals / np.median(totals[totals > 0]), 1)
-        spacing = max(radius, LEAST_STEPS * typical_step(positions), LEAST_PIXELS)
-        self._splines = Splines(positions + centre, self._weights, whole, spacing, BLUR)
+    def __init__(self, splines: Splines, totals: HostArray) -> None:
+        self._splines, self._weights = splines, _weights(totals)
 
     def doubt(self, moments: HostArray) -> float:
         """The rms of the smooth phase that the frames still ask for, apart from a ramp."""
@@ -67,8 +85,4 @@ class WholeObject:
             # The sweep itself has taken this error down, by exp(-rate), while it measured it.
             rate = min(step * redundancy(state.probe, state.positions), 30)
             exponent += self._splines.on(state.canvas, share * rate / np.expm1(rate) * dimming)
-        exponent /= state.object.shape[0]
-        factor = move(np.exp(exponent, out=exponent), state.object, state.object.dtype)
-        state.object *= factor
-        if state.previous is not None:  # or momentum would repeat the correction
-            state.previous *= factor
+        multiply_object(state, exponent)

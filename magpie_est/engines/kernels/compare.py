@@ -24,6 +24,7 @@ class Detector(NamedTuple):
     poisson: bool
     slopes: HostArray  # (axis, place), for the moments
     response: Taps
+    predicted: HostArray  # takes the model's frames, in place of a comparison
 
 
 class Bands(NamedTuple):
@@ -89,6 +90,11 @@ def compare(
         gains.apply(width, detector.gains[k], signal)
     if len(detector.background):
         background.add(width, view(detector.background, 0, band * grid.columns, 1), signal, model)
+    if len(detector.predicted):
+        predicted = window(detector.predicted[k], band * grid.lanes * width, used, used)
+        for c in range(width):
+            predicted[c, 0] = model[c]
+        return
     row[MISFIT] += amplitude_factors(width, model, measured, factor)
     if len(detector.slopes):
         moments.add_terms(grid, detector.slopes, band, signal, model, factor, row)

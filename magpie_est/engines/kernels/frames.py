@@ -85,6 +85,7 @@ def visit_frames(
     n_modes, n_packs, last = len(wave), grid.n_strips * grid.rows, len(canvas) - 1
     stride, area = canvas.shape[2], canvas.shape[1] * canvas.shape[2]
     mixes = int(len(work.mixing.total) > 0)
+    goes_back = len(detector.predicted) == 0
     for slot in slots:
         k = frames[slot]
         corner, row = sample.corners[k], table[k]
@@ -141,13 +142,15 @@ def visit_frames(
                     intensity(grid.width, far_wave, own.signal)
                 if part == mixes:
                     compare(grid, detector, k, amplitudes[slot], band, own, row)
-                if part == 2 * mixes:
+                if part == 2 * mixes and goes_back:
                     correct(grid.width, own.model, own.factor, scale, far_wave)
                     propagate(grid.across, far_wave, propagators[last, 1], beam.far_field, False)
                     from_band(grid, far_wave, band, wave)
             if part < 2 * mixes:
                 plane = bands.factor if part else bands.signal
                 respond(grid, detector.response, part, plane, work.mixing)
+        if not goes_back:
+            continue
 
         for s in range(last, -1, -1):
             # Go back.

@@ -1,0 +1,42 @@
+"""Probe modes from the physics that causes them: copies of one beam, moved sideways.
+
+A source of finite size, vibration and the travel of a fly scan all move the beam over the sample
+within one exposure. The modes are the strongest orthogonal combinations of the moved copies.
+"""
+
+import numpy as np
+
+from ..arrays import HostArray
+from .probe_refinement import orthogonalize, power
+from .propagation import fft2, ifft2, shift_ramps
+
+N_COPIES = 13
+GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+
+
+def gaussian_source(rms_rows: float, rms_columns: float) -> HostArray:
+    """Equally likely offsets of the beam, which sample a Gaussian of these widths in pixels."""
+    order = np.arange(N_COPIES) + 0.5
+    radii = np.sqrt(-2 * np.log(order / N_COPIES))
+    offsets = radii[:, None] * np.c_[np.cos(GOLDEN_ANGLE * order), np.sin(GOLDEN_ANGLE * order)]
+    offsets -= offsets.mean(axis=0)
+    return offsets / offsets.std(axis=0) * [rms_rows, rms_columns]
+
+
+def fly_path(travel: HostArray) -> HostArray:
+    """Equally likely offsets of a beam that moves evenly by `travel` pixels in an exposure."""
+    return np.outer((np.arange(N_COPIES) + 0.5) / N_COPIES - 0.5, travel)
+
+
+def source_modes(probe: HostArray, offsets: HostArray, n_modes: int) -> HostArray:
+    """The strongest modes of a probe that is moved by each of the offsets. The power is kept."""
+    ramps = shift_ramps(offsets.astype(np.float32), probe)
+    copies = (fft2(probe) * ramps).reshape(-1, *probe.shape[1:])
+    modes = ifft2(orthogonalize(copies)[:n_modes])
+    return modes * np.sqrt(power(probe) / power(modes))
+
+
+def mode_shares(probe: HostArray) -> HostArray:
+    """The share of the power in each orthogonal mode, strongest first."""
+    powers = np.sum(np.abs(orthogonalize(probe)) ** 2, axis=(1, 2), dtype=float)
+    return powers / powers.sum()

@@ -1,0 +1,24 @@
+"""The first stage: mending what the frames show to be wrong by themselves, with no fit."""
+
+from ..job import Job
+from . import descan, detector, frames, given, noise, rim, spectrum, stored_probe
+
+
+def clean(job: Job) -> Job:
+    """The job with its noise measured, its faulty pixels and frames left out, and a sound probe."""
+    job = given.follow_options(job)
+    job = job.after(noise.measure)
+    if not job.skips("detector"):
+        job = job.after(detector.mask_pixels)
+        job = job.after(noise.undo_sharing)
+        job = job.after(rim.mask)
+    if not job.skips("frames"):
+        job = frames.drop_blank(job)
+        job = frames.set_aside_unlike(job)
+    if job.options.descan:
+        job = job.after(descan.hold_beam)
+    job = job.after(spectrum.find_axis)
+    if job.record.probe is not None and job.may_change_probe:
+        job = stored_probe.separate_modes(job)
+        job = stored_probe.centre(job)
+    return job

@@ -1,0 +1,44 @@
+"""The third stage: a rich model, which grows for as long as it predicts held-out pixels better.
+
+It begins with what all real scans need, which is positions, gains and a background. One fit of a
+large patch, which for most scans has all their frames, then goes on from step to step. Each step
+races that fit against copies of it that have something more.
+"""
+
+from ...record import Record
+from ..job import Job
+from . import detector_blur, low_counts, modes, shortcuts, stretch, thickness, varying_probe
+from .plan import PatchFit, Plan, first_draft, with_rich_model, write_down
+
+__all__ = ["Plan", "grow_model"]
+
+
+def grow_model(job: Job) -> Plan:
+    """The job with its model chosen, and the fit that chose it. The first rank works for all."""
+
+    def grow_alone(alone: Job) -> tuple[Record, PatchFit | None]:
+        plan = _grow(alone)
+        return plan.job.record, plan.patch_fit
+
+    record, patch_fit = job.once(grow_alone)
+    return Plan(job.changed(record=record), patch_fit)
+
+
+def _grow(job: Job) -> Plan:
+    if not job.has_trials:
+        return Plan(job)
+    job = with_rich_model(job)
+    has_own_object = not isinstance(job.parameters["init"], str | None)
+    if job.effort.patch is None or has_own_object:
+        return Plan(job)
+    draft = first_draft(job, job.effort.patch)
+    draft = shortcuts.drop_harmful(draft)
+    draft = low_counts.choose_loss(draft)
+    draft = low_counts.hold_magnitude(draft)
+    draft = low_counts.hold_to_aperture(draft)
+    draft = detector_blur.add(draft)
+    draft = modes.add(draft)
+    draft = thickness.add_slices(draft)
+    draft = stretch.allow(draft)
+    draft = varying_probe.add(draft)
+    return write_down(draft)

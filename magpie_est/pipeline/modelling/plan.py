@@ -1,0 +1,83 @@
+"""The model that every fit begins with, and the plan that the growth of the model ends in."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import HostArray
+from ...estimators.trials import NOISY, Candidate, PatchSize
+from ...scan import access
+from ...scan.cropping import middle_of, resampled
+from ...scan.noise import noise_of, signal_and_noise
+from ...state import State
+from .. import limits
+from ..draft import Draft, trials_for
+from ..job import Job
+
+log = logging.getLogger("magpie_est")
+BOLD = 0.2  # the first alpha, which lets a fit leave a wrong image such as one without a vortex
+CALM = 1.0  # the first alpha where noise would wreck a bolder fit
+NEAR_FIELD_MOMENTUM = 0.95  # there nothing else speeds up the broad phase
+
+
+class PatchFit(NamedTuple):
+    """A trial's model, on the coarser pixels of its cropped frames."""
+
+    state: State
+    rows: HostArray  # of its frames in the whole scan
+
+
+class Plan(NamedTuple):
+    job: Job
+    patch_fit: PatchFit | None = None
+
+
+def with_rich_model(job: Job) -> Job:
+    """The job with positions, gains and a background to refine, each restrained."""
+    settings = job.allowed(
+        refine_positions=True, refine_gains=True, refine_background=True, restrain=True
+    )
+    if job.is_near_field:
+        settings |= job.allowed(momentum=NEAR_FIELD_MOMENTUM)
+    scan = job.scan
+    featureless, noise = signal_and_noise(scan, any_gain=True)
+    # Frames with several photons to a level have rounded their dark field to 0.
+    is_rounded = noise_of(scan).gain < noise_of(scan).step
+    is_thick = job.parameters.get("n_slices", 1) > 1
+    is_crystal = is_thick and access.is_electrons(scan)
+    if noise > limits.LOW_COUNTS * featureless or is_rounded or is_crystal:
+        settings |= job.allowed(noise_model="poisson")
+    is_delicate = job.is_near_field or (noise > NOISY * featureless and not is_thick)
+    return job.choosing(**settings).noting(first_alpha=CALM if is_delicate else BOLD)
+
+
+def first_draft(job: Job, size: PatchSize) -> Draft:
+    """The rich model after its first epochs, with every shortcut."""
+    assert job.record.probe is not None
+    log.info("Growing the model")
+    parameters = job.parameters
+    size = size._replace(pixels=size.pixels // parameters.get("n_slices", 1))
+    trials = trials_for(job, size)
+    settings = {name: parameters[name] for name in ("momentum", "whole_object", "init")}
+    candidate = Candidate(
+        job.record.probe, "stored", settings=settings, alpha=job.record.first_alpha
+    )
+    return Draft(job, trials, trials.run(trials.begin(candidate), 2 * job.effort.lap))
+
+
+def write_down(draft: Draft) -> Plan:
+    """The plan that has the best trial's choices in its record."""
+    if draft.best.has_diverged:
+        return Plan(draft.job.noting(first_alpha=CALM))
+    draft = draft.with_fitted_map(only_turn=True)
+    job, state, candidate = draft.job, draft.best.state, draft.best.candidate
+    shape = job.cleaned.frame_shape
+    job = job.mapped(candidate.linear).choosing(**job.allowed(**candidate.settings))
+    job = job.noting(first_alpha=candidate.alpha)
+    if job.parameters["refine_probe"]:
+        job = job.noting(probe=resampled(draft.probe, shape))
+    if state.aperture is not None:
+        aperture = middle_of(np.fft.fftshift(state.aperture), shape)
+        job = job.noting(aperture=np.fft.ifftshift(aperture))
+    return Plan(job, PatchFit(state, draft.trials.frames))

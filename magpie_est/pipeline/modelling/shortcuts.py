@@ -1,0 +1,48 @@
+"""Shortcuts must earn their place. Each makes most fits much faster, and ruins a few.
+
+The DPC start and the level that spans the object trust the frames' centres of mass, which mean
+little under a speckled beam on a sample that absorbs. A bold step can wreck a fit whose model lacks
+something, above all on a scan of few frames.
+"""
+
+from dataclasses import replace
+
+from ...estimators.trials import Candidate
+from ...report import Finding, correction
+from .. import limits
+from ..draft import Draft
+from .plan import CALM
+
+SENTENCES = {
+    "init": "Started from a flat image, since the centres of mass mislead.",
+    "whole_object": "Left out the level that spans the object, since the centres of mass mislead.",
+    "alpha": "Began with a calm step, since a bold one predicts worse.",
+}
+
+
+def _plainer(draft: Draft) -> list[Candidate]:
+    """The candidate without the centres of mass, without a bold step, and without both."""
+    job, candidate = draft.job, draft.best.candidate
+    flat = candidate.with_settings(**job.allowed(init=None, whole_object=False))
+    trusts_moments = flat.settings != candidate.settings and not job.is_near_field
+    plainer = [flat] if trusts_moments else []
+    if candidate.alpha != CALM:
+        plainer += [replace(x, alpha=CALM) for x in (candidate, *plainer)]
+    return plainer
+
+
+def _about(before: Candidate, after: Candidate, figures: dict[str, float]) -> list[Finding]:
+    dropped = [name for name in after.settings if after.settings[name] != before.settings[name]]
+    dropped += ["alpha"] * (after.alpha != before.alpha)
+    return [correction(name, SENTENCES[name], **figures) for name in dropped]
+
+
+def drop_harmful(draft: Draft) -> Draft:
+    """Race fresh fits without the shortcuts, and go on with one that is clearly better."""
+    trials, lap, plainer = draft.trials, draft.job.effort.lap, _plainer(draft)
+    if not (plainer and draft.unexplained > limits.NEGLIGIBLE) or draft.n_slices > 1:
+        return draft
+    field = [trials.begin(candidate) for candidate in plainer]
+    race = trials.race(draft.best, field, [lap, lap], limits.CLEAR_GAIN)
+    findings = _about(draft.best.candidate, race.winner.candidate, race.figures)
+    return draft.with_best(race.winner, *findings)
