@@ -33,10 +33,14 @@ from . import fitted
 from .inputs import count_threads
 
 HELD_OUT = 0.1  # of the pixels
+NOISE_BLOCKS = 2**15  # that give the loss of noise alone far better than the noise is known
 SIGNIFICANT = 3.0  # standard errors; chance gives as much once in 700 times
 NOISE_ERROR = 0.02  # of the noise, which is known no better; the least excess that is believed
 NOISY = 0.55  # of the mean frame's misfit; with more noise, an excess is lost in its uncertainty
 HOPELESS = 4.0  # times the holder's excess, for a challenger that need not run its last lap
+CONVERGED = (
+    0.5  # of what a challenger must gain; a holder that last gained less needs no more epochs
+)
 SURVIVORS = 1 / 3  # of the challengers, after the first lap of a race
 OVERWRITES = 3.0  # times that a bold epoch replaces a pixel of the object
 CALMING = 3.0  # the rise of alpha in each of the last epochs, which averages the noise away
@@ -66,9 +70,11 @@ class PatchSize(NamedTuple):
     least_frames: int
     most_frames: int
     signal_kept: float  # by the crop of the frames
+    with_scatter: bool = True  # whether the crop leaves room around the beam
 
 
-SMALL_PATCH = PatchSize(2**18, 120, 256, 0.92)  # several beams across, which tells starts apart
+# Several beams across, which is enough to tell starts apart.
+SMALL_PATCH = PatchSize(2**18, 120, 256, 0.92, with_scatter=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +99,9 @@ class Trial:
     state: State
     losses: HostArray | float = math.inf  # of each block of held-out pixels
     noise: float = 0.0  # the part of their sum that an exact model would have too
+    fitted_loss: float = math.inf  # the same as their sum, for as many pixels that were fitted
     has_diverged: bool = False
+    last_gain: float = math.inf  # the fall of its loss in its last run
 
     @property
     def loss(self) -> float:
@@ -110,6 +118,7 @@ class Margin(NamedTuple):
 
     of_excess: float
     of_signal: float
+    if_fitted_too: bool = False  # only what it also gains on the fitted pixels counts
 
 
 ANY_GAIN = Margin(0, 0)
@@ -150,17 +159,30 @@ def vertex(before: float, middle: float, after: float) -> float:
     return float(np.clip(0.5 * (before - after) / curvature, -1, 1))
 
 
-def _held_out_blocks(patch: Scan) -> HostArray:
-    """A row of flat indices for each block of 2 x 2 of the detector's pixels that is held out.
+class Blocks(NamedTuple):
+    """Blocks of 2 x 2 of the detector's pixels that a trial is scored on, with a row for each.
 
     Single pixels would not do, since a detector may share its noise between neighbours.
     """
+
+    places: HostArray  # in the patch's frames, laid out as the model's and flattened
+    counts: HostArray
+    is_scored: HostArray  # false at masked and at saturated pixels
+
+
+def _draw_blocks(patch: Scan) -> tuple[HostArray, HostArray]:
+    """The flat indices of the blocks to hold out, and of as many others."""
     side = 2 * (patch.geometry.oversampling if patch.geometry else 1)
     n_frames, height, width = patch.shape
-    grid = n_frames, height // side, width // side
-    frames, rows, columns = np.nonzero(np.random.default_rng(0).random(grid, np.float32) < HELD_OUT)
-    corners = (frames * height + side * rows) * width + side * columns
-    return corners[:, None] + np.add.outer(width * np.arange(side), np.arange(side)).ravel()
+    draws = np.random.default_rng(0).random((n_frames, height // side, width // side), np.float32)
+    within = np.add.outer(width * np.arange(side), np.arange(side)).ravel()
+
+    def indices(is_drawn: HostArray) -> HostArray:
+        frames, rows, columns = np.nonzero(is_drawn)
+        corners = (frames * height + side * rows) * width + side * columns
+        return corners[:, None] + within
+
+    return indices(draws < HELD_OUT), indices(draws > 1 - HELD_OUT)
 
 
 class Trials:
@@ -195,7 +217,7 @@ class Trials:
         self.noise_share = noise / (featureless or 1)
         self.is_noisy = self.noise_share > NOISY
         if like is None:
-            self.shape: Shape = signal_shape(scan, size.signal_kept)
+            self.shape: Shape = signal_shape(scan, size.signal_kept, with_scatter=size.with_scatter)
             self.frames: HostArray = access.middle_frames(scan, self._n_frames(scan, size), middle)
         else:
             rows, columns = np.rint(scan.frame_shape / like.coarsening).astype(int).tolist()
@@ -213,36 +235,46 @@ class Trials:
 
     def _hold_out(self) -> None:
         patch = self.patch
-        blocks = _held_out_blocks(patch)
+        held_out, others = _draw_blocks(patch)
         is_fitted = np.ones(patch.shape, bool)
-        is_fitted.ravel()[blocks] = False
+        is_fitted.ravel()[held_out] = False
         self.seen = access.keeping_amplitudes(access.masked(patch, is_fitted))
         for scan in (patch, self.seen):
             access.statistics(scan)  # once, for all the copies that trials make
 
-        sample = read_frames(patch, np.arange(len(patch)))
-        self._counts = sample.counts.ravel()[blocks]
-        is_clipped = self._counts >= (patch.saturation or np.inf)
-        self._is_scored = sample.valid.ravel()[blocks] & ~is_clipped
-        # The same pixels, in frames that are laid out as the model's.
-        n_pixels = math.prod(self.shape)
-        places = access.to_stored_layout(patch, np.arange(n_pixels).reshape(self.shape)).ravel()
-        self._pixels = places[blocks % n_pixels]
-        self._blocks = blocks - blocks % n_pixels + self._pixels
+        sample, n_pixels = read_frames(patch, np.arange(len(patch))), math.prod(self.shape)
+        in_model = access.to_stored_layout(patch, np.arange(n_pixels).reshape(self.shape)).ravel()
+
+        def blocks(indices: HostArray) -> Blocks:
+            counts, pixels = sample.counts.ravel()[indices], indices % n_pixels
+            is_scored = sample.valid.ravel()[indices] & (counts < (patch.saturation or np.inf))
+            return Blocks(indices - pixels + in_model[pixels], counts, is_scored)
+
+        self._held_out, self._fitted = blocks(held_out), blocks(others)
         self._mean_frame = access.to_model_layout(patch, sample.mean_frame)
         featureless = access.to_model_layout(patch, featureless_model(sample))
-        losses, self._featureless_noise = self._losses(featureless)
+        losses, self._featureless_noise, _ = self._score(featureless)
         self._featureless_loss = float(losses.sum())
 
-    def _losses(self, frames: HostArray) -> tuple[HostArray, float]:
-        """The losses of the held-out blocks under these frames, and their sum for noise alone."""
-        predicted = frames.ravel()[self._blocks]
-        deviances = self.noise.deviance(self._counts, predicted)
+    def _losses(self, blocks: Blocks, frames: HostArray) -> HostArray:
+        deviances = self.noise.deviance(blocks.counts, frames.ravel()[blocks.places])
+        return np.einsum("bp,bp->b", deviances, blocks.is_scored)
+
+    def _noise_loss(self, frames: HostArray) -> float:
+        """The held-out loss that noise alone would give, estimated from some of the blocks."""
+        is_scored = self._held_out.is_scored
+        stride = len(is_scored) // NOISE_BLOCKS + 1
+        places = self._held_out.places[::stride][is_scored[::stride]]
         # A fit of amplitudes has too few counts where they are low, which would hide noise.
-        unbiasing = (self._mean_frame / (frames.mean(axis=0) + 1e-30)).ravel()[self._pixels]
-        expected = self.noise.expected(self.noise.deviance, predicted * unbiasing)
-        losses = np.sum(deviances * self._is_scored, axis=1)
-        return losses, float(np.sum(expected, where=self._is_scored))
+        unbiasing = (self._mean_frame / (frames.mean(axis=0) + 1e-30)).ravel()
+        levels = frames.ravel()[places] * unbiasing[places % len(unbiasing)]
+        expected = self.noise.expected(self.noise.deviance, levels)
+        return float(expected.sum() * is_scored.sum() / max(len(places), 1))
+
+    def _score(self, frames: HostArray) -> tuple[HostArray, float, float]:
+        """The fields of a `Trial` that predicts these frames: its losses, noise and fitted loss."""
+        fitted_loss = float(self._losses(self._fitted, frames).sum())
+        return self._losses(self._held_out, frames), self._noise_loss(frames), fitted_loss
 
     @property
     def geometry(self) -> Geometry:
@@ -309,9 +341,14 @@ class Trials:
         after = fitted.advanced(model, state, self.seen, self._alphas(trial, n_epochs))
         if after is not None:
             with np.errstate(all="ignore"):
-                losses, noise = self._losses(fitted.predicted(model, after, self.seen))
-            if np.isfinite(losses.sum() + noise):
-                return Trial(candidate, after, losses, noise)
+                scored = Trial(
+                    candidate, after, *self._score(fitted.predicted(model, after, self.seen))
+                )
+            if math.isfinite(scored.loss + scored.noise):
+                return replace(scored, last_gain=trial.loss - scored.loss)
+        if candidate.alpha is not None and candidate.alpha < 1:  # it may only have been too bold
+            calmer = replace(candidate, alpha=min(CALMING * candidate.alpha, 1))
+            return self.run(replace(trial, candidate=calmer), n_epochs)
         return Trial(candidate, trial.state, has_diverged=True)
 
     def run_all(self, trials: Iterable[Trial], n_epochs: int) -> list[Trial]:
@@ -343,6 +380,9 @@ class Trials:
         """A trial's excess over the signal: 0 for an exact model, and 1 for the mean frame."""
         return math.inf if trial.has_diverged else self.excess(trial) / self.signal(trial)
 
+    def _needed(self, holder: Trial, margin: Margin) -> float:
+        return max(margin.of_excess * self.excess(holder), margin.of_signal * self.signal(holder))
+
     def compare(self, holder: Trial, challenger: Trial, margin: Margin) -> Comparison:
         """The challenger wins if it is better beyond chance, and by the margin."""
         if holder.has_diverged or challenger.has_diverged:
@@ -351,8 +391,10 @@ class Trials:
         gains = holder.losses - challenger.losses
         gain, excess = float(np.sum(gains)), self.excess(holder)
         score = gain / (float(np.std(gains)) * math.sqrt(np.size(gains)) or math.inf)
-        needed = max(margin.of_excess * excess, margin.of_signal * self.signal(holder))
-        wins = gain > needed and score > SIGNIFICANT
+        if margin.if_fitted_too:
+            # Any blur calms the predictions of a noisy fit. Only a true one also suits its data.
+            gain = min(gain, holder.fitted_loss - challenger.fitted_loss)
+        wins = gain > self._needed(holder, margin) and score > SIGNIFICANT
         return Comparison(holder, challenger, wins, gain / excess, score)
 
     def race(
@@ -365,13 +407,14 @@ class Trials:
         """Run the challengers for some laps of epochs, and compare the best with the holder.
 
         The worst drop out after each lap. The holder runs along whenever it has had fewer epochs
-        than they. Without a holder, the best challenger wins.
+        than they, unless it has converged. Without a holder, the best challenger wins.
         """
         field, age = list(challengers), challengers[0].state.epoch
+        rests = holder is None or abs(holder.last_gain) < CONVERGED * self._needed(holder, margin)
         for lap, n_epochs in enumerate(laps):
             age += n_epochs
             runs = [(trial, n_epochs) for trial in field]
-            if holder is None:
+            if holder is None or rests:
                 field = self._side_by_side(runs)
             else:
                 *field, holder = self._side_by_side([*runs, (holder, age - holder.state.epoch)])

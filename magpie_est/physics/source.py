@@ -6,8 +6,9 @@ within one exposure. The modes are the strongest orthogonal combinations of the 
 
 import numpy as np
 
-from ..arrays import HostArray
-from .probe_refinement import orthogonalize, power
+from ..arrays import HostArray, tiny
+from .probe_refinement import orthogonalize
+from .projection import intensity
 from .propagation import fft2, ifft2, shift_ramps
 
 N_COPIES = 13
@@ -29,11 +30,15 @@ def fly_path(travel: HostArray) -> HostArray:
 
 
 def source_modes(probe: HostArray, offsets: HostArray, n_modes: int) -> HostArray:
-    """The strongest modes of a probe that is moved by each of the offsets. The power is kept."""
-    ramps = shift_ramps(offsets.astype(np.float32), probe)
-    copies = (fft2(probe) * ramps).reshape(-1, *probe.shape[1:])
-    modes = ifft2(orthogonalize(copies)[:n_modes])
-    return modes * np.sqrt(power(probe) / power(modes))
+    """The strongest modes of a probe that is moved by each of the offsets.
+
+    Moving a beam does not change its far field, so the modes are scaled to make up, direction by
+    direction, for the light of those that are left out.
+    """
+    spectrum = fft2(probe)
+    copies = spectrum * shift_ramps(offsets.astype(np.float32), probe)
+    modes = orthogonalize(copies.reshape(-1, *probe.shape[1:]))[:n_modes]
+    return ifft2(modes * np.sqrt(intensity(spectrum) / (intensity(modes) + tiny(modes))))
 
 
 def mode_shares(probe: HostArray) -> HostArray:

@@ -14,6 +14,6 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(None, Margin(0.15, 0.025), 4, 1 / 3),
-    "standard": Effort(PatchSize(2**22, 120, 2048, 0.96), Margin(0.05, 0.002), 6, 1.0),
-    "best": Effort(PatchSize(2**24, 256, 8192, 1.0), Margin(0.02, 0.0002), 12, 2.5),
+    "standard": Effort(PatchSize(2**22, 120, 2048, 0.96), Margin(0.03, 0.002, True), 6, 1.0),
+    "best": Effort(PatchSize(2**24, 256, 8192, 1.0), Margin(0.01, 0.0002, True), 12, 2.5),
 }

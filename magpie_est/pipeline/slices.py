@@ -18,7 +18,7 @@ from .draft import Draft
 from .regions import scanned_area
 
 SLICES_PER_DEPTH = 4  # in a depth of focus
-MOST_PHASE = 1.5  # radians in one slice; a column of atoms that has more gets a wrong image
+MOST_PHASE = 1.2  # radians in one slice; a column of atoms that has more gets a wrong image
 MOST_SLICES = 16  # more cost time and gain nothing that can be seen
 STEP = 1.35  # between the thicknesses that are tried
 MOST_STEPS = 4  # a factor of 3.3 either way
@@ -85,5 +85,6 @@ def fit_thickness(draft: Draft) -> Draft:
     count = max(_count_needed(draft, first), draft.n_slices)
     steps = lowest_point(lambda steps: trial_at(steps, count).loss, MOST_STEPS)
     nearest = draft.with_best(trial_at(round(steps), count))
-    best = trial_at(steps, _count_needed(nearest, first * STEP**steps))
+    count = max(_count_needed(nearest, first * STEP**steps), draft.n_slices)
+    best = trial_at(steps, count)
     return draft if best.has_diverged else draft.with_best(best)

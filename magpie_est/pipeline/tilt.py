@@ -52,7 +52,9 @@ def straighten_columns(draft: Draft) -> Draft:
     """
     if draft.job.skips("geometry") or not draft.job.may_choose("crystal_tilt"):
         return draft
-    trials, tilt = draft.trials, np.zeros(2)
+    trials = draft.trials
+    geometry = draft.best.state.geometry
+    tilt = np.array((geometry and geometry.crystal_tilt) or (0.0, 0.0))
     for _ in range(MOST_ROUNDS):
         state = draft.best.state
         rest = column_tilt(state)

@@ -29,10 +29,12 @@ def _reach_holding(share: float, density: HostArray) -> float:
     return float(np.quantile(reaches, share, weights=weights, method="inverted_cdf"))
 
 
-def signal_shape(scan: Scan, share: float) -> Shape:
+def signal_shape(scan: Scan, share: float, *, with_scatter: bool = False) -> Shape:
     """The smallest frames that keep this share of the counts and of the signal.
 
     A crop of far-field frames is a coarser grid of the object. Near-field frames stay whole.
+    `with_scatter` leaves room around the beam. Without it, what the sample scatters wraps around
+    in the model, and probe modes would be taken to make up for that.
     """
     if access.is_near_field(scan) or share >= 1:
         return scan.frame_shape
@@ -42,7 +44,7 @@ def signal_shape(scan: Scan, share: float) -> Shape:
     misfit = amplitude_loss(sample.counts, featureless_model(sample)).sum(axis=0)
     signal = (misfit - noise) * (mean_frame > detector.resolution)
     beam_reach = _reach_holding(share, mean_frame)
-    if noise.sum() > HIDDEN * misfit.sum():
+    if with_scatter or noise.sum() > HIDDEN * misfit.sum():
         beam_reach *= SCATTER_REACH
     kept = 2 * max(_reach_holding(share, signal), beam_reach)
 

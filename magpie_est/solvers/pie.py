@@ -36,8 +36,7 @@ class Sweeps(Solver):
     def __init__(self, engine: Engine, state: State, rule: SweepRule, extras: Extras) -> None:
         super().__init__(engine, state)
         self.rule, self.extras, self.follows_schedule = rule, extras, extras.follows_schedule
-        # A probe that varies can take up a frame's centre of mass by itself.
-        self.spans_object = rule.moments and state.weights is None
+        self.spans_object = rule.moments
         self.pace = (1 - extras.momentum) ** -0.5
 
     @cached_property
@@ -85,6 +84,8 @@ class Sweeps(Solver):
             self._refine(outcome, rule, step)
         if before is not None:
             setback.after_epoch(state, before, outcome.measures.misfit)
+            if not np.isfinite(outcome.measures.misfit):  # it has gone back, with a calmer step
+                return self.step()
         return outcome.measures
 
     def _refine(self, outcome: Outcome, rule: SweepRule, step: float) -> None:

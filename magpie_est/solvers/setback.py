@@ -1,5 +1,7 @@
 """Undoing a stretch of epochs that was too bold."""
 
+import numpy as np
+
 from ..arrays import Array, copy
 from ..state import State
 from . import schedule
@@ -18,12 +20,11 @@ def before_epoch(state: State) -> tuple[Array, Array] | None:
 def after_epoch(state: State, before: tuple[Array, Array], misfit: float) -> None:
     """Keep the model from before the best epoch, and go back to it if the misfit has risen."""
     if state.best_object is None:
-        (state.best_object, state.best_probe), state.best_misfit = (
-            before,
-            min([misfit, *state.misfits]),
-        )
-    if misfit <= state.best_misfit:
-        (state.best_object, state.best_probe), state.best_misfit = before, misfit
+        state.best_object, state.best_probe = before
+        state.best_misfit = min([misfit, *state.misfits])
+    if misfit <= state.best_misfit < np.inf:
+        state.best_object, state.best_probe = before
+        state.best_misfit = misfit
     elif not misfit < WORSE * state.best_misfit + schedule.NEGLIGIBLE_MISFIT:
         state.object, state.probe = copy(state.best_object), state.best_probe
         state.best_object = state.best_probe = state.previous = state.previous_probe = None

@@ -3,28 +3,42 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..arrays import HostArray, to_host
 from ..engines import Workload
 from ..physics.projection import intensity
-from ..scan.canvas import nearest_pixel
+from ..scan.canvas import nearest_pixel, typical_step
 from ..state import State
 
 N_POINTS = 2048
+SPARE = 3  # times as many points are drawn, to choose from
 N_POSITIONS = 256
 OUTLINE_ORDERS = 5  # cosines along each axis
 LEAST_CONTRAST = 1e-3
 MIN_STAGE = 4  # epochs
+LONGEST_WAIT = 8  # epochs before a late stage is first looked at
+
+
+def _draw_points(state: State) -> HostArray:
+    """Pixels, drawn by the light that they get, within the area that the beam's centre went over.
+
+    Beyond that area too few frames overlap, and the image never settles.
+    """
+    rng, light = np.random.default_rng(0), to_host(intensity(state.probe)).astype(float)
+    drawn = rng.choice(light.size, SPARE * N_POINTS, p=light.ravel() / light.sum())
+    offsets = np.stack(np.unravel_index(drawn, light.shape), axis=1)
+    positions = state.given_positions
+    points = nearest_pixel(rng.choice(positions, len(drawn))) + offsets
+    distances = KDTree(positions + offsets.mean(axis=0)).query(points)[0]
+    is_outside = distances > typical_step(positions)
+    return points[np.argsort(is_outside, kind="stable")[:N_POINTS]].astype(np.int64)
 
 
 def take(state: State, work: Workload) -> HostArray:
-    """The image where photons passed: at pixels drawn by the light that they get."""
+    """The image at the points, which are drawn when it is first asked for."""
     if state.snapshot_points is None:
-        rng, light = np.random.default_rng(0), to_host(intensity(state.probe)).astype(float)
-        drawn = rng.choice(light.size, N_POINTS, p=light.ravel() / light.sum())
-        corners = nearest_pixel(rng.choice(state.given_positions, N_POINTS))
-        offsets = np.stack(np.unravel_index(drawn, light.shape), axis=1)
-        state.snapshot_points = (corners + offsets).astype(np.int64)
+        state.snapshot_points = _draw_points(state)
     return work.pixels(state.object, state.snapshot_points)
 
 
@@ -94,11 +108,11 @@ def jitter(state: State) -> float:
     return _rms(step) / contrast
 
 
-def changes(state: State) -> Changes | None:
+def changes(state: State, least_epochs: int) -> Changes | None:
     """How the fit has moved in this stage, or None if it is too soon to tell."""
     assert state.snapshots is not None and state.snapshot_points is not None
     first, age = state.snapshot_epochs[0], state.epoch - state.snapshot_epochs[0]
-    if age < max(MIN_STAGE, first // 4) or not _is_kept(age):
+    if age < max(least_epochs, min(first // 4, LONGEST_WAIT)) or not _is_kept(age):
         return None
     half = state.snapshot_epochs.index(first + age // 2)
     steps, contrast = _steps(state, [half, -2])

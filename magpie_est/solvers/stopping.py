@@ -77,13 +77,23 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
     return only_noise or (is_level and image.drift <= image.jitter / step), only_noise
 
 
+def _least_stage(solver: Solver) -> int:
+    """The epochs after which a stage is first looked at."""
+    state = solver.state
+    # In the near field the broad phase moves so slowly that a few epochs would not show it.
+    if solver.engine.near_field and solver.follows_schedule and (state.alpha or 0) <= 1:
+        return round(2 * PATIENT_EPOCHS * state.patience)
+    return snapshots.MIN_STAGE
+
+
 def _follow_image(solver: Solver) -> bool:
     """Watch the image, and calm a scheduled step. Returns whether the image is done."""
     state, misfits = solver.state, solver.state.misfits
     snapshots.record(state, solver.engine.work)
     if misfits[-1] < schedule.NEGLIGIBLE_MISFIT:
         return True
-    if (changes := snapshots.changes(state)) is None:
+    changes = snapshots.changes(state, _least_stage(solver))
+    if changes is None:
         return False
     has_settled, only_noise = _has_settled(solver, changes)
     if not has_settled:

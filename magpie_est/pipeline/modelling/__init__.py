@@ -28,14 +28,15 @@ def _grow(job: Job) -> Plan:
     if not job.has_trials:
         return Plan(job)
     job = with_rich_model(job)
+    job = low_counts.assume_electron_optics(job)
     has_own_object = not isinstance(job.parameters["init"], str | None)
     if job.effort.patch is None or has_own_object:
         return Plan(job)
     draft = first_draft(job, job.effort.patch)
     draft = shortcuts.drop_harmful(draft)
     draft = low_counts.choose_loss(draft)
-    draft = low_counts.hold_magnitude(draft)
-    draft = low_counts.hold_to_aperture(draft)
+    draft = low_counts.check_assumptions(draft)
+    draft = low_counts.try_pure_phase(draft)
     draft = detector_blur.add(draft)
     draft = modes.add(draft)
     draft = thickness.add_slices(draft)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from ...estimators.trials import ANY_GAIN, SIGNIFICANT, Margin, Trial
 from ...physics.probe_refinement import bright_field
 from ...scan import access
-from ...scan.noise import signal_and_noise
+from ...scan.noise import noise_of, signal_and_noise
 from ...solvers.beam import local_median, nearby
 from ...solvers.schedule import windows_per_pixel
 from .. import limits
@@ -22,35 +22,23 @@ APERTURE_MARGIN = 2  # detector pixels around the bright field, for its soft edg
 BLUR = 1.0  # pixels rms, at which an image's noise is weighed against its absorption
 
 
-def _unless_beaten(draft: Draft, favourite: Trial, margin: Margin) -> Trial:
-    """The favourite after a lap, unless the best trial so far then beats it by the margin."""
-    trials = draft.trials
-    favourite, best = trials.run_all([favourite, draft.best], draft.job.effort.lap)
-    return trials.compare(favourite, best, margin).winner
-
-
 def choose_loss(draft: Draft) -> Draft:
     """Keep Poisson's likelihood, unless the detector's own noise makes amplitudes predict better.
 
     The root of a count of 0 or 1 is too small on average, so amplitudes lose contrast.
     """
-    job = draft.job
-    if job.record.settings.get("noise_model") != "poisson":
+    if draft.job.record.settings.get("noise_model") != "poisson" or not draft.trials.noise.floor:
         return draft
-    if draft.trials.noise.floor:
-        # A trial in much noise cannot show that loss of contrast.
-        margin = limits.CLEAR_GAIN if draft.trials.is_noisy else ANY_GAIN
-        race = draft.challenged(draft.best.varied(noise_model="amplitude"), margin=margin)
-        draft = draft.with_best(race.winner)
-    return draft
+    # A trial in much noise cannot show that loss of contrast.
+    margin = limits.CLEAR_GAIN if draft.trials.is_noisy else ANY_GAIN
+    amplitudes = draft.best.varied(noise_model="amplitude")
+    return draft.with_best(draft.challenged(amplitudes, margin=margin).winner)
 
 
-def _absorbs_strongly(job: Job) -> bool:
+def _absorbs_strongly(job: Job, signal: float) -> bool:
     """Whether the frames' counts alone hold a good part of the signal."""
-    totals, scan = job.statistics.totals, job.scan
-    featureless, noise = signal_and_noise(scan, any_gain=True)
-    signal = max(featureless - noise, LEAST_SIGNAL * noise)
-    passed = np.sqrt(local_median(totals, scan.positions, totals > 0))
+    totals = job.statistics.totals
+    passed = np.sqrt(local_median(totals, job.scan.positions, totals > 0))
     return bool(np.var(passed / passed.mean()) > STRONG_ABSORPTION * signal)
 
 
@@ -69,29 +57,60 @@ def _absorbs_above_noise(job: Job, detector_gain: float) -> bool:
     return bool(products.sum() > max(noise * len(products), chance))
 
 
-def hold_magnitude(draft: Draft) -> Draft:
-    """Fit a pure phase, which has half the unknowns, if the frames show no absorption."""
-    job, trials = draft.job, draft.trials
-    if trials.noise_share < limits.LOW_COUNTS or not job.may_choose("object_constraint"):
+def _may_be_pure_phase(job: Job) -> bool:
+    """Whether noise matters, and the frames' counts show no absorption."""
+    scan = job.scan
+    featureless, noise = signal_and_noise(scan, any_gain=True)
+    if noise < limits.LOW_COUNTS * featureless or not job.may_choose("object_constraint"):
+        return False
+    signal = max(featureless - noise, LEAST_SIGNAL * noise)
+    return not (_absorbs_strongly(job, signal) or _absorbs_above_noise(job, noise_of(scan).gain))
+
+
+def assume_electron_optics(job: Job) -> Job:
+    """Begin an electron fit with a pure phase, and with a probe that is held to its aperture.
+
+    A pure phase has half the unknowns. And only the dark field tells a source's size from a blurred
+    sample, so the probe must put no light of its own there.
+    """
+    if not access.is_electrons(job.loaded):
+        return job
+    if _may_be_pure_phase(job):
+        job = job.choosing(object_constraint="phase")
+    if job.may_change_probe and job.record.probe is not None and not job.is_near_field:
+        shape = job.cleaned.frame_shape
+        bright = bright_field(job.record.probe.reshape(-1, *shape), limits.BRIGHT)
+        aperture = ndimage.maximum_filter(bright, 2 * APERTURE_MARGIN + 1, mode="wrap")
+        job = job.noting(aperture=aperture)
+    return job
+
+
+def _relaxed(draft: Draft) -> list[Trial]:
+    """The best trial without each of the assumptions that it still has."""
+    best, job = draft.best, draft.job
+    settings = {**job.record.settings, **best.candidate.settings}
+    relaxed = [best.varied(object_constraint=None)] if settings.get("object_constraint") else []
+    if best.state.aperture is not None:
+        relaxed.append(best.varied(replace(best.state, aperture=None)))
+    return relaxed
+
+
+def check_assumptions(draft: Draft) -> Draft:
+    """Give up each assumption about electrons that the frames clearly contradict."""
+    relaxed = _relaxed(draft)
+    if not (relaxed and draft.can_improve):
         return draft
-    if _absorbs_strongly(job) or _absorbs_above_noise(job, trials.noise.gain):
+    race = draft.challenged(*relaxed, margin=limits.CLEAR_GAIN)
+    draft = draft.with_best(race.winner)
+    return check_assumptions(draft) if race.wins else draft
+
+
+def try_pure_phase(draft: Draft) -> Draft:
+    """Hold the magnitude at 1 for photons, but only for a large gain.
+
+    Photons are always absorbed a little, and a faint magnitude is better noisy than lost.
+    """
+    if access.is_electrons(draft.job.loaded) or not _may_be_pure_phase(draft.job):
         return draft
     pure_phase = draft.best.varied(object_constraint="phase")
-    if access.is_electrons(job.loaded):  # a thin sample absorbs none, so a tie goes to the phase
-        return draft.with_best(_unless_beaten(draft, pure_phase, limits.CLEAR_GAIN))
-    # Photons are always absorbed a little, and a faint magnitude is better noisy than lost.
     return draft.with_best(draft.challenged(pure_phase, margin=limits.LARGE_GAIN).winner)
-
-
-def hold_to_aperture(draft: Draft) -> Draft:
-    """Keep an electron probe within its aperture, unless light outside it predicts better.
-
-    Only the dark field tells a source's size from a blurred sample, and a free probe can mimic it.
-    """
-    job, state = draft.job, draft.best.state
-    if not (access.is_electrons(job.loaded) and job.may_change_probe) or job.is_near_field:
-        return draft
-    bright = bright_field(state.probe, limits.BRIGHT)
-    aperture = ndimage.maximum_filter(bright, 2 * APERTURE_MARGIN + 1, mode="wrap")
-    held = draft.best.varied(replace(state, aperture=aperture))
-    return draft.with_best(_unless_beaten(draft, held, limits.CLEAR_GAIN))

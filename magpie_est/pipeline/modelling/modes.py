@@ -8,14 +8,19 @@ from ...arrays import HostArray
 from ...estimators.trials import Trial
 from ...physics.probe_refinement import aperture, with_modes
 from ...physics.source import fly_path, gaussian_source, mode_shares, source_modes
+from ...report import correction
 from ..draft import Draft
 
 FIRST_COUNT = 3  # enough for a movement along both axes
 GROWTH = 1.6  # of the number of modes, from one trial to the next
 # Sizes of a source, as their rms times the beam's aperture: 0.1 leaves 70 % in the first mode.
 SMALL_SOURCE, LARGE_SOURCE = 0.08, 0.2
+TRIED_SOURCES = 0.05, 0.09  # in much noise; two sizes give the parabola of the loss
+LEAST_SOURCE = 0.04  # a smaller one takes under 2 % off the image's contrast
+MIDDLING_SOURCE = 0.1  # a larger one needs more than the first count of modes
+HELD_EPOCHS = 5  # for the image to sharpen under a source
 COHERENT = 0.85  # of the power in the first mode; with more, the source's shape hardly matters
-SPENT = 0.003  # of the power in the weakest mode; with less, a further one would have nothing to do
+DIMINISHING = 0.3  # of the gain of the last modes, which is about the most that the next can gain
 
 
 def _with_probe(trial: Trial, modes: HostArray) -> Trial:
@@ -42,17 +47,12 @@ def _shaped_sources(draft: Draft) -> list[HostArray]:
     return sources if travel is None else [*sources, fly_path(travel)]
 
 
-def _first_modes(draft: Draft) -> tuple[Draft, bool]:
-    """The draft after a race of a small source against a coherent beam, and whether it won."""
-    probe = draft.best.state.probe
-    rms = SMALL_SOURCE / aperture(probe)
-    modes = source_modes(probe, gaussian_source(rms, rms), FIRST_COUNT)
-    race = draft.challenged(_with_probe(draft.best, modes))
-    return draft.with_best(race.winner), race.wins
-
-
 def _larger_probes(draft: Draft, *, may_reshape: bool) -> list[HostArray]:
+    """The probes with more modes that are worth a trial."""
     probe = draft.best.state.probe
+    if len(probe) == 1:
+        rms = SMALL_SOURCE / aperture(probe)
+        return [source_modes(probe, gaussian_source(rms, rms), FIRST_COUNT)]
     count = round(GROWTH * len(probe))
     probes = [with_modes(probe, count)]
     if may_reshape and mode_shares(probe)[0] < COHERENT:
@@ -60,16 +60,55 @@ def _larger_probes(draft: Draft, *, may_reshape: bool) -> list[HostArray]:
     return probes
 
 
+def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
+    """The draft with the modes of a round source, and the share of the signal that they gain.
+
+    In much noise, free modes would only fit the noise. So the probe is held, and the source's
+    variance is the one unknown. The probe and the image have grown to suit a coherent beam, which
+    puts the least loss about half way to the true variance. So the variance is taken at which the
+    loss is back at that of the coherent beam.
+    """
+    trials, best, probe = draft.trials, draft.best, draft.best.state.probe
+
+    def with_source(size: float) -> Trial:
+        rms = size / aperture(probe)
+        count = FIRST_COUNT if size < MIDDLING_SOURCE else round(GROWTH * FIRST_COUNT)
+        return _with_probe(best, source_modes(probe, gaussian_source(rms, rms), count))
+
+    held = [trial.varied(refine_probe=False) for trial in (best, *map(with_source, TRIED_SOURCES))]
+    coherent, *blurred = trials.run_all(held, HELD_EPOCHS)
+    # Any blur calms a noisy fit's predictions, so the fitted pixels have an equal say.
+    gains = [(coherent.loss - x.loss + coherent.fitted_loss - x.fitted_loss) / 2 for x in blurred]
+    variances = np.square(TRIED_SOURCES)
+    if not np.isfinite(gains).all():
+        return draft, 0.0
+    bend, slope = np.polyfit(variances, gains / variances, 1)
+    size = LARGE_SOURCE if bend >= 0 else np.sqrt(np.clip(-slope / bend, 0, LARGE_SOURCE**2))
+    if slope <= 0 or size < LEAST_SOURCE:
+        return draft, 0.0
+    trial = trials.run(with_source(size), HELD_EPOCHS)
+    rms = float(size / aperture(probe) * trials.coarsening.mean())
+    sentence = f"Started the probe's modes from a source, or a vibration, of {rms:.2f} pixels rms."
+    finding = correction("source_size", sentence, rms=rms)
+    return draft.with_best(trial, finding), max(gains) / trials.signal(coherent)
+
+
 def add(draft: Draft) -> Draft:
     """Add modes for as long as they predict the held-out pixels better."""
-    job, is_growing = draft.job, True
-    if not (job.may_change_probe and job.may_choose("n_probe_modes") and draft.can_improve):
+    job, trials = draft.job, draft.trials
+    if not (job.may_change_probe and job.may_choose("n_probe_modes")):
         return draft
-    was_coherent = len(draft.best.state.probe) == 1
-    if was_coherent:
-        draft, is_growing = _first_modes(draft)
-    while is_growing and draft.can_improve and mode_shares(draft.best.state.probe)[-1] > SPENT:
-        probes = _larger_probes(draft, may_reshape=was_coherent)
+    if trials.is_noisy and len(draft.best.state.probe) == 1 and not job.is_near_field:
+        draft, gained = _with_measured_source(draft)
+        if DIMINISHING * gained < job.effort.margin.of_signal:
+            return draft
+    may_reshape = False
+    while draft.can_improve:
+        was_coherent = len(draft.best.state.probe) == 1
+        probes = _larger_probes(draft, may_reshape=may_reshape)
         race = draft.challenged(*(_with_probe(draft.best, modes) for modes in probes))
-        draft, is_growing, was_coherent = draft.with_best(race.winner), race.wins, False
+        draft, may_reshape = draft.with_best(race.winner), was_coherent
+        gained = race.gain * trials.unexplained(race.holder)
+        if not race.wins or DIMINISHING * gained < job.effort.margin.of_signal:
+            break
     return draft

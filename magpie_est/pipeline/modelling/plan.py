@@ -1,6 +1,7 @@
 """The model that every fit begins with, and the plan that the growth of the model ends in."""
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...arrays import HostArray
 from ...estimators.trials import NOISY, Candidate, PatchSize
 from ...scan import access
 from ...scan.cropping import middle_of, resampled
+from ...scan.maps import IDENTITY
 from ...scan.noise import noise_of, signal_and_noise
 from ...state import State
 from .. import limits
@@ -60,10 +62,14 @@ def first_draft(job: Job, size: PatchSize) -> Draft:
     size = size._replace(pixels=size.pixels // parameters.get("n_slices", 1))
     trials = trials_for(job, size)
     settings = {name: parameters[name] for name in ("momentum", "whole_object", "init")}
-    candidate = Candidate(
-        job.record.probe, "stored", settings=settings, alpha=job.record.first_alpha
-    )
-    return Draft(job, trials, trials.run(trials.begin(candidate), 2 * job.effort.lap))
+    candidate = Candidate(job.record.probe, "stored", IDENTITY, settings, job.record.first_alpha)
+    trial = trials.begin(candidate)
+    if job.record.aperture is not None:
+        aperture = np.fft.ifftshift(middle_of(np.fft.fftshift(job.record.aperture), trials.shape))
+        trial = trial.varied(replace(trial.state, aperture=aperture))
+    # Two runs, so that the second shows whether the fit has converged.
+    trial = trials.run(trial, job.effort.lap)
+    return Draft(job, trials, trials.run(trial, job.effort.lap))
 
 
 def write_down(draft: Draft) -> Plan:
@@ -77,7 +83,6 @@ def write_down(draft: Draft) -> Plan:
     job = job.noting(first_alpha=candidate.alpha)
     if job.parameters["refine_probe"]:
         job = job.noting(probe=resampled(draft.probe, shape))
-    if state.aperture is not None:
-        aperture = middle_of(np.fft.fftshift(state.aperture), shape)
-        job = job.noting(aperture=np.fft.ifftshift(aperture))
+    if state.aperture is None:
+        job = job.noting(aperture=None)
     return Plan(job, PatchFit(state, draft.trials.frames))

@@ -40,7 +40,9 @@ def _about(before: Candidate, after: Candidate, figures: dict[str, float]) -> li
 def drop_harmful(draft: Draft) -> Draft:
     """Race fresh fits without the shortcuts, and go on with one that is clearly better."""
     trials, lap, plainer = draft.trials, draft.job.effort.lap, _plainer(draft)
-    if not (plainer and draft.unexplained > limits.NEGLIGIBLE) or draft.n_slices > 1:
+    if not plainer or draft.unexplained < limits.NOTICEABLE:
+        return draft
+    if draft.n_slices > 1 or trials.is_noisy:  # then the race would be slow, or tell nothing
         return draft
     field = [trials.begin(candidate) for candidate in plainer]
     race = trials.race(draft.best, field, [lap, lap], limits.CLEAR_GAIN)

@@ -19,7 +19,7 @@ def allow(draft: Draft) -> Draft:
     if not is_restrained or job.skips("geometry") or draft.trials.is_noisy or draft.n_slices > 1:
         return draft
     for _ in range(MOST_LAPS):
-        if not draft.can_improve:
+        if draft.unexplained < limits.NOTICEABLE:
             break
         race = draft.challenged(draft.best.varied(restrain=False), margin=limits.CLEAR_GAIN)
         if not race.wins:

@@ -26,8 +26,7 @@ def add_slices(draft: Draft) -> Draft:
         is_the_users = not job.may_choose("n_slices")
         return tilt.straighten_columns(draft) if is_the_users else draft
     has_lengths = bool(geometry and geometry.wavelength and geometry.pixel_size)
-    was_raced = has_lengths and access.is_electrons(job.loaded) and not job.is_near_field
-    if was_raced or not job.may_change_probe or draft.unexplained < limits.NOTICEABLE:
+    if not job.may_change_probe or draft.trials.is_noisy or draft.unexplained < limits.NOTICEABLE:
         return draft
     race = draft.challenged(_with_two_slices(draft), margin=limits.CLEAR_GAIN)
     if race.wins and has_lengths and job.may_choose("n_slices"):

@@ -78,7 +78,7 @@ def noting_sign(job: Job, skewness: float, linear: HostArray) -> Job:
     return job.noting(_about(prior, skewness=0.0))
 
 
-def _has_known_defocus(draft: Draft) -> bool:
+def has_known_defocus(draft: Draft) -> bool:
     candidate, stored = draft.best.candidate, stored_probe(draft.job)
     if draft.job.options.convergence and not draft.job.options.defocus:
         return False
@@ -107,7 +107,7 @@ def choose(draft: Draft) -> Draft:
         return draft
     if not job.parameters["refine_probe"]:
         return draft
-    if _has_known_defocus(draft):
+    if has_known_defocus(draft):
         prior = "the stored probe's sign of defocus"
     elif not access.is_electrons(job.loaded):
         prior = "the smaller turn; its twin has the opposite phase"
