@@ -53,10 +53,12 @@ def first_state(model: Any, data: Scan | Workload) -> State:
     return model._start(work, model._first_probe(work))
 
 
-def advanced(model: Any, state: State, scan: Scan, alphas: Iterable[float]) -> State | None:
+def advanced(
+    model: Any, state: State, data: Scan | Workload, alphas: Iterable[float]
+) -> State | None:
     """A copy of `state` after an epoch at each alpha of a schedule, or None if it diverges."""
-    work = Workload(access.on_canvas(scan, state.canvas))
-    state = equipped(model, state, scan)
+    work = Workload(access.on_canvas(data, state.canvas)) if isinstance(data, Scan) else data
+    state = model._equipped(state.copy(), work)
     with closing(model._engine(work, state)) as engine, np.errstate(all="ignore"):
         solver = model._solver(engine, state)
         for state.alpha in alphas:
@@ -98,8 +100,3 @@ def predicted(model: Any, state: State, scan: Scan) -> Array:
     work = Workload(access.on_canvas(scan, state.canvas))
     with closing(model._engine(work, state)) as engine:
         return engine.predict(state)
-
-
-def equipped(model: Any, state: State, scan: Scan) -> State:
-    """A copy of `state` with whatever the model's parameters call for and it lacks."""
-    return model._equipped(state.copy(), Workload(access.on_canvas(scan, state.canvas)))

@@ -325,9 +325,9 @@ class Trials:
             # In much noise the probe needs calming too, which only an alpha above 1 does.
             bold = max(bold, 1) if self.is_noisy else bold
             calm, bold = CALMING * bold, bold if self.is_noisy else min(bold, 1)
+            calm_alphas = [calm, CALMING * calm] if self.is_noisy else [max(calm, 1)]
         else:
-            calm = CALMING
-        calm_alphas = [calm, CALMING * calm] if self.is_noisy else [max(calm, 1)]
+            calm_alphas = [CALMING, CALMING**2] if bold >= 1 else [1, CALMING]
         return ([bold] * n_epochs + calm_alphas)[-n_epochs:]
 
     def run(self, trial: Trial, n_epochs: int) -> Trial:

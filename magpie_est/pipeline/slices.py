@@ -1,28 +1,25 @@
-"""Cutting a thick sample into slices: how thick it is, and how many slices it needs."""
+"""Cutting a thick sample into slices: their spacing, their probe, and their common image."""
 
 import math
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import HostArray
-from ..estimators.trials import Candidate, Trial, Trials, lowest_point
+from ..arrays import HostArray, move, to_host
+from ..estimators.trials import Candidate, Trials
 from ..physics.probe_refinement import aperture
 from ..probes import with_defocus
 from ..scan import access
 from ..scan.cropping import resampled
+from ..solvers.sample import equal_slices
 from ..state import State
-from .draft import Draft
-from .regions import scanned_area
 
-SLICES_PER_DEPTH = 4  # in a depth of focus
-MOST_PHASE = 1.2  # radians in one slice; a column of atoms that has more gets a wrong image
-MOST_SLICES = 16  # more cost time and gain nothing that can be seen
-STEP = 1.35  # between the thicknesses that are tried
-MOST_STEPS = 4  # a factor of 3.3 either way
-EPOCHS = 10  # of the trial of each thickness
+OUTLINE = 1 / 8  # of the window, as the rms blur that takes the detail from a slice
+# A fit from a flat start can settle at two thirds of the phase of heavy columns of atoms. From too
+# much phase it finds the truth, so a crystal's phase is exaggerated after its first epochs.
+EXAGGERATION = 1.5
+FIRST_EPOCHS = 6
 
 
 def _square_pixels_per_metre(trials: Trials) -> float:
@@ -61,30 +58,23 @@ def sliced(trials: Trials, candidate: Candidate, thickness: float, count: int) -
     return replace(candidate, probe=probe).with_settings(n_slices=count, slice_spacing=spacing)
 
 
-def _count_needed(draft: Draft, thickness: float) -> int:
-    state = draft.best.state
-    outline = ndimage.gaussian_filter(state.object, (0, *np.divide(state.probe.shape[1:], 8)))
-    phase = np.angle(state.object * outline.conj()).sum(axis=0)[scanned_area(state)]
-    for_depth = SLICES_PER_DEPTH * thickness / depth_of_focus(draft.trials, state.probe)
-    for_phase = np.ptp(np.quantile(phase, [0.01, 0.999])) / MOST_PHASE
-    return int(np.clip(math.ceil(max(for_depth, for_phase)), 2, MOST_SLICES))
+def _outlines(state: State) -> HostArray:
+    """Each slice without its detail."""
+    blur = OUTLINE * np.array(state.probe.shape[1:])
+    return ndimage.gaussian_filter(to_host(state.object), (0, *blur))
 
 
-def fit_thickness(draft: Draft) -> Draft:
-    """Find the thickness at which the loss is least, and give it as many slices as it needs."""
-    trials, state = draft.trials, draft.best.state
-    first = thickness_of(state)
-    middle = carried(trials, state.probe, sum(state.slice_spacing) / 2)
-    candidate = replace(draft.best.candidate, probe=middle)
+def projected_phase(state: State) -> HostArray:
+    """The phase of the slices' detail, summed. Unlike the image's phase, it does not wrap."""
+    return np.angle(to_host(state.object) * _outlines(state).conj()).sum(axis=0)
 
-    @cache
-    def trial_at(steps: float, count: int) -> Trial:
-        thick = sliced(trials, candidate, first * STEP**steps, count)
-        return trials.run(trials.begin(thick), EPOCHS)
 
-    count = max(_count_needed(draft, first), draft.n_slices)
-    steps = lowest_point(lambda steps: trial_at(steps, count).loss, MOST_STEPS)
-    nearest = draft.with_best(trial_at(round(steps), count))
-    count = max(_count_needed(nearest, first * STEP**steps), draft.n_slices)
-    best = trial_at(steps, count)
-    return draft if best.has_diverged else draft.with_best(best)
+def restacked(state: State, count: int, contrast: float = 1.0) -> State:
+    """The state with so many equal slices, whose detail has `contrast` times the phase."""
+    outline = equal_slices(_outlines(state).prod(axis=0), count)
+    slices = outline * np.exp(1j * contrast / count * projected_phase(state))
+    spacing = [thickness_of(state) / count] * (count - 1)
+    like = state.object
+    return replace(
+        state.without_memory(), object=move(slices, like, like.dtype), slice_spacing=spacing
+    )

@@ -1,6 +1,7 @@
 """From the fit of a patch of cropped frames to the first state of the whole scan's fit."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -12,6 +13,7 @@ from ...scan import DataWarning, access
 from ...scan.canvas import Canvas
 from ...scan.cropping import resampled
 from ...state import State
+from .. import slices
 from ..diagnosis import about_frames, about_the_scan, blank_and_absurd
 from ..job import Job
 from ..modelling.plan import PatchFit
@@ -88,6 +90,18 @@ def _take_over(state: State, job: Job, patch_fit: PatchFit) -> None:
         state.background = _padded_background(patch.background, job)
 
 
+def _exaggerated(model: MAGPIE, job: Job, state: State) -> State:
+    """The state after as many exaggerations of a crystal's phase as the trials needed."""
+    probe, alphas = state.probe, [job.record.first_alpha or 1.0] * slices.FIRST_EPOCHS
+    for _ in range(job.record.n_exaggerations):
+        after = fitted.advanced(model, state, job.shared(job.scan), alphas)
+        if after is None:
+            break
+        state = slices.restacked(after, state.object.shape[0], slices.EXAGGERATION)
+        state = replace(state, probe=probe, epoch=0, trial_epochs=after.age)
+    return state
+
+
 def first_state(model: MAGPIE, job: Job, patch_fit: PatchFit | None) -> State:
     """This process's part of the state that the fit starts from.
 
@@ -99,9 +113,12 @@ def first_state(model: MAGPIE, job: Job, patch_fit: PatchFit | None) -> State:
         flat_start = MAGPIE(**model.get_params(deep=False) | {"init": None})
         state = fitted.first_state(flat_start, job.shared(scan))
         _take_over(state, job, patch_fit)
+        state.aperture = record.aperture
     else:
         state = fitted.first_state(model, job.shared(scan))
-    state.aperture, state.patience = record.aperture, job.effort.patience
+        state.aperture = record.aperture
+        state = _exaggerated(model, job, state)
+    state.patience = job.effort.patience
     if model.alpha == "auto" and record.first_alpha is not None:
         state.alpha = record.first_alpha
     return state

@@ -7,7 +7,17 @@ races that fit against copies of it that have something more.
 
 from ...record import Record
 from ..job import Job
-from . import detector_blur, low_counts, modes, shortcuts, stretch, thickness, varying_probe
+from . import (
+    columns,
+    detector_blur,
+    low_counts,
+    modes,
+    shortcuts,
+    stretch,
+    thickness,
+    tilt,
+    varying_probe,
+)
 from .plan import PatchFit, Plan, first_draft, with_rich_model, write_down
 
 __all__ = ["Plan", "grow_model"]
@@ -38,8 +48,13 @@ def _grow(job: Job) -> Plan:
     draft = low_counts.check_assumptions(draft)
     draft = low_counts.try_pure_phase(draft)
     draft = detector_blur.add(draft)
+    draft = tilt.straighten_columns(draft)
+    draft = columns.raise_contrast(draft)
     draft = modes.add(draft)
     draft = thickness.add_slices(draft)
+    draft = thickness.fit_thickness(draft)
+    draft = tilt.straighten_columns(draft)
+    draft = columns.drop_needless_source(draft)
     draft = stretch.allow(draft)
     draft = varying_probe.add(draft)
     return write_down(draft)

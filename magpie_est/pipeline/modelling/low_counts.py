@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ...estimators.trials import ANY_GAIN, SIGNIFICANT, Margin, Trial
+from ...estimators.trials import ANY_GAIN, SIGNIFICANT, Trial
 from ...physics.probe_refinement import bright_field
 from ...scan import access
 from ...scan.noise import noise_of, signal_and_noise
@@ -75,7 +75,7 @@ def assume_electron_optics(job: Job) -> Job:
     """
     if not access.is_electrons(job.loaded):
         return job
-    if _may_be_pure_phase(job):
+    if job.parameters.get("n_slices", 1) == 1 and _may_be_pure_phase(job):
         job = job.choosing(object_constraint="phase")
     if job.may_change_probe and job.record.probe is not None and not job.is_near_field:
         shape = job.cleaned.frame_shape

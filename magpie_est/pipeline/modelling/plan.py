@@ -8,12 +8,11 @@ import numpy as np
 
 from ...arrays import HostArray
 from ...estimators.trials import NOISY, Candidate, PatchSize
-from ...scan import access
 from ...scan.cropping import middle_of, resampled
 from ...scan.maps import IDENTITY
 from ...scan.noise import noise_of, signal_and_noise
 from ...state import State
-from .. import limits
+from .. import limits, slices
 from ..draft import Draft, trials_for
 from ..job import Job
 
@@ -47,8 +46,7 @@ def with_rich_model(job: Job) -> Job:
     # Frames with several photons to a level have rounded their dark field to 0.
     is_rounded = noise_of(scan).gain < noise_of(scan).step
     is_thick = job.parameters.get("n_slices", 1) > 1
-    is_crystal = is_thick and access.is_electrons(scan)
-    if noise > limits.LOW_COUNTS * featureless or is_rounded or is_crystal:
+    if noise > limits.LOW_COUNTS * featureless or is_rounded:
         settings |= job.allowed(noise_model="poisson")
     is_delicate = job.is_near_field or (noise > NOISY * featureless and not is_thick)
     return job.choosing(**settings).noting(first_alpha=CALM if is_delicate else BOLD)
@@ -64,11 +62,15 @@ def first_draft(job: Job, size: PatchSize) -> Draft:
     settings = {name: parameters[name] for name in ("momentum", "whole_object", "init")}
     candidate = Candidate(job.record.probe, "stored", IDENTITY, settings, job.record.first_alpha)
     trial = trials.begin(candidate)
+    first_probe = trial.state.probe
     if job.record.aperture is not None:
         aperture = np.fft.ifftshift(middle_of(np.fft.fftshift(job.record.aperture), trials.shape))
         trial = trial.varied(replace(trial.state, aperture=aperture))
     # Two runs, so that the second shows whether the fit has converged.
     trial = trials.run(trial, job.effort.lap)
+    if job.record.n_exaggerations:
+        exaggerated = slices.restacked(trial.state, parameters["n_slices"], slices.EXAGGERATION)
+        trial = trial.varied(replace(exaggerated, probe=first_probe))
     return Draft(job, trials, trials.run(trial, job.effort.lap))
 
 

@@ -7,25 +7,26 @@ geometries races with slices, and with the modes of a source of finite size.
 
 from dataclasses import replace
 
-import numpy as np
-
 from ...estimators.trials import ANY_GAIN, Candidate, Margin, PatchSize, Trials
 from ...physics.probe_refinement import aperture
 from ...physics.source import gaussian_source, source_modes
 from ...probes import other_defocus
 from ...scan import access
 from ...scan.noise import signal_and_noise
-from .. import limits, slices, tilt
+from .. import limits, slices
 from ..draft import Draft, trials_for
 from ..job import Job
+from ..regions import scanned_area
 from .pupil import Beats
-from .twin import has_known_defocus
+from .twin import has_known_defocus, skewness_of
 
 DEPTHS = 0.6, 1.3  # thicknesses that are tried, in depths of focus
 N_SLICES = 6  # enough that the phase of a heavy column stays below pi in each
 N_MODES = 6  # fewer cannot blur a beam in focus as much as a large source does
 SOURCE = 0.2  # rms, over the beam's finest detail; a fit shrinks a source more readily than not
 ALPHA = 0.15  # a calmer fit settles at half the columns' true phase
+# The centres of mass say little of a phase that is so strong, and the dark field has low counts.
+SETTINGS = {"noise_model": "poisson", "init": None, "whole_object": False}
 LAPS = 6, 6  # epochs
 MARGIN = Margin(0.05, 0.005, if_fitted_too=True)  # a source hides much of what slices gain
 PATCH = PatchSize(2**19, 144, 256, 0.96)
@@ -52,9 +53,7 @@ def _geometries(draft: Draft) -> list[Candidate]:
 def _with_source(job: Job, trials: Trials, candidate: Candidate) -> Candidate:
     """The candidate with all that a crystal needs, other than slices."""
     probe = slices.carried(trials, candidate.probe, 0.0)
-    settings = job.allowed(
-        refine_positions=True, noise_model="poisson", init=None, n_probe_modes=None
-    )
+    settings = job.allowed(**SETTINGS, refine_positions=True, n_probe_modes=None)
     if len(probe) < N_MODES and job.may_choose("n_probe_modes"):
         rms = SOURCE / aperture(probe)
         probe = source_modes(probe[:1], gaussian_source(rms, rms), N_MODES)
@@ -80,18 +79,21 @@ def _thick_candidates(draft: Draft, trials: Trials) -> list[Candidate]:
     ]
 
 
-def _without_needless_source(draft: Draft) -> Draft:
-    """The draft with one mode, unless the source's modes beat that."""
-    trials, probe = draft.trials, draft.best.state.probe
-    if not draft.job.may_choose("n_probe_modes"):
+def _right_way_up(draft: Draft) -> Draft:
+    """The draft, or its twin if its columns retard the phase. In focus the loss can hardly tell."""
+    job, trials, best = draft.job, draft.trials, draft.best
+    phase = slices.projected_phase(best.state)[scanned_area(best.state)]
+    if job.skips("geometry") or job.options.defocus or skewness_of(phase) >= 0:
         return draft
-    coherent = replace(draft.best.candidate, probe=source_modes(probe, np.zeros((1, 2)), 1))
-    holder = trials.run(trials.begin(coherent), sum(LAPS))
-    return draft.with_best(trials.compare(holder, draft.best, limits.CLEAR_GAIN).winner)
+    half_way = sum(best.state.slice_spacing) / 2
+    probe = other_defocus(slices.carried(trials, best.candidate.probe, half_way))
+    probe, linear = slices.carried(trials, probe, -half_way), -best.candidate.linear
+    twin = trials.begin(replace(best.candidate, probe=probe, linear=linear))
+    return draft.with_best(trials.run(twin, sum(LAPS)))
 
 
 def try_slices(draft: Draft) -> Draft:
-    """Race starts with slices against the best so far, and find the winner's thickness and tilt."""
+    """Race starts with slices against the best so far, and go on with the winner."""
     job, geometry = draft.job, draft.job.loaded.geometry
     has_users_slices = draft.n_slices > 1
     is_open = (job.may_choose("n_slices") or has_users_slices) and job.may_change_probe
@@ -106,10 +108,6 @@ def try_slices(draft: Draft) -> Draft:
     race = trials.race(holder, challengers, LAPS, ANY_GAIN if has_users_slices else MARGIN)
     if not (race.wins or has_users_slices):
         return draft
-    # Each of these fits creeps towards the right turn, which the next one then starts from.
+    job = job.choosing(**job.allowed(**SETTINGS)).noting(n_exaggerations=1)
     draft = Draft(job, trials, race.winner).with_fitted_map(only_turn=True)
-    draft = tilt.straighten_columns(draft).with_fitted_map(only_turn=True)
-    if not has_users_slices:
-        draft = slices.fit_thickness(draft).with_fitted_map(only_turn=True)
-        draft = tilt.straighten_columns(draft).with_fitted_map(only_turn=True)
-    return _without_needless_source(draft)
+    return _right_way_up(draft).with_fitted_map(only_turn=True)

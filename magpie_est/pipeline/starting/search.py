@@ -247,7 +247,7 @@ def write_down(draft: Draft) -> Job:
     """The draft's job, with the best trial's probe, map and slices in its record."""
     job, candidate = draft.job, draft.best.candidate
     job = job.noting(*_about_probe(job, candidate)).mapped(candidate.linear)
-    thickness = ("n_slices", "slice_spacing", "crystal_tilt")
+    thickness = ("n_slices", "slice_spacing")
     job = job.choosing(**{name: x for name, x in candidate.settings.items() if name in thickness})
     has_own_object = not isinstance(job.parameters["init"], str | None)
     if job.record.probe is not None and (has_own_object or not job.parameters["refine_probe"]):

@@ -30,17 +30,21 @@ WIDER_PATCH = SMALL_PATCH._replace(least_frames=2048, most_frames=2048)
 WIDER_EPOCHS = 3  # the probe is known by then
 
 
-def _skewness_in_band(state: State, finest: HostArray, broadest: float) -> float:
-    """The skewness of the phase between two blurs, or 0 if chance could give it."""
-    image = ndimage.gaussian_filter(to_host(state.image), finest)
-    outline = ndimage.gaussian_filter(image, broadest)
-    detail = np.angle(image * outline.conj())[scanned_area(state)]
+def skewness_of(detail: HostArray) -> float:
+    """The skewness of the detail of a phase, or 0 if chance could give it."""
     detail = (detail - detail.mean()) / (detail.std() or 1)
     skewness = float(np.mean(detail**3))
     # The rougher a random field is, the more features it has to average over.
     n_features = np.sum(np.square(np.gradient(detail))) / (4 * np.pi / 3)
     standard_error = np.sqrt(6 / (n_features or 1e-30))
     return skewness if abs(skewness) > max(SKEWED, BEYOND_CHANCE * standard_error) else 0.0
+
+
+def _skewness_in_band(state: State, finest: HostArray, broadest: float) -> float:
+    """The skewness of the phase between two blurs."""
+    image = ndimage.gaussian_filter(to_host(state.image), finest)
+    outline = ndimage.gaussian_filter(image, broadest)
+    return skewness_of(np.angle(image * outline.conj())[scanned_area(state)])
 
 
 def phase_skewness(state: State, frame_shape: Shape) -> float:

@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import HostArray, to_host
-from ..state import State
-from .draft import Draft
-from .regions import scanned_area
+from ...arrays import HostArray, to_host
+from ...state import State
+from .. import slices
+from ..draft import Draft
+from ..regions import scanned_area
 
 BLURS = 1.0, 5.0  # pixels; the detail between them shows the columns
 ALIKE = 0.5  # the correlation of neighbouring slices, in a sample that has columns
 SMEAR = 0.25  # pixels over the sample's depth; a tilt that smears its columns less is left alone
 STEEPEST = 0.1  # radians
 MOST_ROUNDS = 5  # of measuring the tilt and fitting again
-EPOCHS = 10  # of each round
+EPOCHS = 8  # of each round
 
 
 class ColumnTilt(NamedTuple):
@@ -30,8 +31,8 @@ class ColumnTilt(NamedTuple):
 def column_tilt(state: State) -> ColumnTilt:
     """The tilt that is left in the slices, by least squares on their differences."""
     assert state.geometry is not None
-    slices = to_host(state.object)
-    fine, broad = (ndimage.gaussian_filter(slices, (0, blur, blur)) for blur in BLURS)
+    stack = to_host(state.object)
+    fine, broad = (ndimage.gaussian_filter(stack, (0, blur, blur)) for blur in BLURS)
     detail = np.angle(fine * broad.conj())
     upper, lower = detail[:-1], detail[1:]
     gradients = np.gradient((upper + lower) / 2, *state.geometry.pixel_size, axis=(1, 2))
@@ -50,7 +51,9 @@ def straighten_columns(draft: Draft) -> Draft:
 
     Slices share what is too broad to tell its depth, so each fit shows only a part of the rest.
     """
-    if draft.job.skips("geometry") or not draft.job.may_choose("crystal_tilt"):
+    if draft.n_slices == 1 or draft.job.skips("geometry"):
+        return draft
+    if not draft.job.may_choose("crystal_tilt"):
         return draft
     trials = draft.trials
     geometry = draft.best.state.geometry
@@ -62,8 +65,8 @@ def straighten_columns(draft: Draft) -> Draft:
         if rest.likeness < ALIKE or smear < SMEAR:
             break
         tilt = np.clip(tilt + rest.radians, -STEEPEST, STEEPEST)
-        candidate = draft.refined.with_settings(crystal_tilt=tilt.tolist())
-        trial = trials.run(trials.begin(candidate), EPOCHS)
+        in_line = slices.restacked(state, draft.n_slices)
+        trial = trials.run(draft.best.varied(in_line, crystal_tilt=tilt.tolist()), EPOCHS)
         if trial.has_diverged:
             break
         draft = draft.with_best(trial)
