@@ -78,7 +78,7 @@ class Record:
     probe: HostArray | None = None  # to start from
     settings: dict[str, Any] = field(default_factory=dict)  # of the estimator
     first_alpha: float | None = None  # of the automatic schedule; None leaves it to the estimator
-    n_exaggerations: int = 0  # of a thick crystal's phase, before the fit's first epoch
+    crystal_contrast: float | None = None  # the rms phase of a thick crystal, which its start needs
     aperture: HostArray | None = None  # that the probe is held to
 
     # What is left open, for the stages after the fit.

@@ -1,12 +1,13 @@
 """Cutting a thick sample into slices: their spacing, their probe, and their common image."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import HostArray, move, to_host
+from ..arrays import Array, HostArray, move, to_host
 from ..estimators.trials import Candidate, Trials
 from ..physics.probe_refinement import aperture
 from ..probes import with_defocus
@@ -14,12 +15,12 @@ from ..scan import access
 from ..scan.cropping import resampled
 from ..solvers.sample import equal_slices
 from ..state import State
+from .regions import scanned_area
 
 OUTLINE = 1 / 8  # of the window, as the rms blur that takes the detail from a slice
-# A fit from a flat start can settle at two thirds of the phase of heavy columns of atoms. From too
-# much phase it finds the truth, so a crystal's phase is exaggerated after its first epochs.
-EXAGGERATION = 1.5
-FIRST_EPOCHS = 6
+MOST_EXAGGERATION = 1.8  # of the phase at once; with more, a fit may not come down again
+MOST_EXAGGERATIONS = 4  # in one start
+REACHED = 0.9  # of the contrast that is aimed at
 
 
 def _square_pixels_per_metre(trials: Trials) -> float:
@@ -78,3 +79,31 @@ def restacked(state: State, count: int, contrast: float = 1.0) -> State:
     return replace(
         state.without_memory(), object=move(slices, like, like.dtype), slice_spacing=spacing
     )
+
+
+def phase_contrast(state: State) -> float:
+    """The rms of the projected phase's detail, in the scanned area."""
+    return float(projected_phase(state)[scanned_area(state)].std())
+
+
+def exaggerated(state: State, probe: Array, factor: float = MOST_EXAGGERATION) -> State:
+    """The state with a stronger phase, and with a `probe` that the weak phase has not spoilt.
+
+    A fit from a flat start can settle at half the phase of heavy columns of atoms, with too small a
+    source to make up for it. From too much phase it finds the truth.
+    """
+    return replace(restacked(state, state.object.shape[0], factor), probe=probe)
+
+
+def at_contrast(state: State, contrast: float, advance: Callable[[State], State | None]) -> State:
+    """A flat start, advanced and exaggerated in turn until its phase has a known contrast."""
+    probe = state.probe
+    for _ in range(MOST_EXAGGERATIONS):
+        after = advance(state)
+        if after is None:
+            break
+        lacking = contrast / (phase_contrast(after) or math.inf)
+        if REACHED * lacking < 1:
+            return after
+        state = exaggerated(after, probe, min(lacking, MOST_EXAGGERATION))
+    return state

@@ -18,6 +18,7 @@ from ..diagnosis import about_frames, about_the_scan, blank_and_absurd
 from ..job import Job
 from ..modelling.plan import PatchFit
 
+CRYSTAL_EPOCHS = 5  # between two exaggerations of the phase
 LOBES = 4  # of the Lanczos kernel that interpolates the object
 
 
@@ -90,16 +91,18 @@ def _take_over(state: State, job: Job, patch_fit: PatchFit) -> None:
         state.background = _padded_background(patch.background, job)
 
 
-def _exaggerated(model: MAGPIE, job: Job, state: State) -> State:
-    """The state after as many exaggerations of a crystal's phase as the trials needed."""
-    probe, alphas = state.probe, [job.record.first_alpha or 1.0] * slices.FIRST_EPOCHS
-    for _ in range(job.record.n_exaggerations):
-        after = fitted.advanced(model, state, job.shared(job.scan), alphas)
-        if after is None:
-            break
-        state = slices.restacked(after, state.object.shape[0], slices.EXAGGERATION)
-        state = replace(state, probe=probe, epoch=0, trial_epochs=after.age)
-    return state
+def _at_crystals_contrast(model: MAGPIE, job: Job, state: State) -> State:
+    """A thick crystal's start, with as strong a phase as the trials have found."""
+    if not (job.record.crystal_contrast and job.may_choose("init")):
+        return state
+    work, alphas = job.shared(job.scan), [job.record.first_alpha or 1.0] * CRYSTAL_EPOCHS
+
+    def advance(state: State) -> State | None:
+        after = fitted.advanced(model, work.share(state), work, alphas)
+        return after and work.whole(after)
+
+    state = slices.at_contrast(work.whole(state), job.record.crystal_contrast, advance)
+    return work.share(replace(state.without_memory(), epoch=0, trial_epochs=state.age))
 
 
 def first_state(model: MAGPIE, job: Job, patch_fit: PatchFit | None) -> State:
@@ -117,7 +120,7 @@ def first_state(model: MAGPIE, job: Job, patch_fit: PatchFit | None) -> State:
     else:
         state = fitted.first_state(model, job.shared(scan))
         state.aperture = record.aperture
-        state = _exaggerated(model, job, state)
+        state = _at_crystals_contrast(model, job, state)
     state.patience = job.effort.patience
     if model.alpha == "auto" and record.first_alpha is not None:
         state.alpha = record.first_alpha

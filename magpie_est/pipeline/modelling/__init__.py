@@ -8,7 +8,7 @@ races that fit against copies of it that have something more.
 from ...record import Record
 from ..job import Job
 from . import (
-    columns,
+    coherence,
     detector_blur,
     low_counts,
     modes,
@@ -48,13 +48,11 @@ def _grow(job: Job) -> Plan:
     draft = low_counts.check_assumptions(draft)
     draft = low_counts.try_pure_phase(draft)
     draft = detector_blur.add(draft)
-    draft = tilt.straighten_columns(draft)
-    draft = columns.raise_contrast(draft)
     draft = modes.add(draft)
     draft = thickness.add_slices(draft)
-    draft = thickness.fit_thickness(draft)
     draft = tilt.straighten_columns(draft)
-    draft = columns.drop_needless_source(draft)
+    draft = thickness.fit_thickness(draft)
+    draft = coherence.drop_needless_source(draft)
     draft = stretch.allow(draft)
     draft = varying_probe.add(draft)
     return write_down(draft)

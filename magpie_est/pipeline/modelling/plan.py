@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import HostArray
-from ...estimators.trials import NOISY, Candidate, PatchSize
+from ...estimators.trials import NOISY, Candidate, PatchSize, Trial
 from ...scan.cropping import middle_of, resampled
 from ...scan.maps import IDENTITY
 from ...scan.noise import noise_of, signal_and_noise
@@ -62,15 +62,17 @@ def first_draft(job: Job, size: PatchSize) -> Draft:
     settings = {name: parameters[name] for name in ("momentum", "whole_object", "init")}
     candidate = Candidate(job.record.probe, "stored", IDENTITY, settings, job.record.first_alpha)
     trial = trials.begin(candidate)
-    first_probe = trial.state.probe
     if job.record.aperture is not None:
         aperture = np.fft.ifftshift(middle_of(np.fft.fftshift(job.record.aperture), trials.shape))
         trial = trial.varied(replace(trial.state, aperture=aperture))
+    if job.record.crystal_contrast:
+
+        def advance(state: State) -> State:
+            return trials.run(Trial(candidate, state), job.effort.lap).state
+
+        trial = trial.varied(slices.at_contrast(trial.state, job.record.crystal_contrast, advance))
     # Two runs, so that the second shows whether the fit has converged.
     trial = trials.run(trial, job.effort.lap)
-    if job.record.n_exaggerations:
-        exaggerated = slices.restacked(trial.state, parameters["n_slices"], slices.EXAGGERATION)
-        trial = trial.varied(replace(exaggerated, probe=first_probe))
     return Draft(job, trials, trials.run(trial, job.effort.lap))
 
 
@@ -85,6 +87,8 @@ def write_down(draft: Draft) -> Plan:
     job = job.noting(first_alpha=candidate.alpha)
     if job.parameters["refine_probe"]:
         job = job.noting(probe=resampled(draft.probe, shape))
+    if job.record.crystal_contrast:
+        job = job.noting(crystal_contrast=slices.phase_contrast(state))
     if state.aperture is None:
         job = job.noting(aperture=None)
     return Plan(job, PatchFit(state, draft.trials.frames))

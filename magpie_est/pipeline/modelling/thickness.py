@@ -14,6 +14,7 @@ from ..regions import scanned_area
 
 SLICES_PER_DEPTH = 4  # in a depth of focus
 MOST_PHASE = 1.2  # radians in one slice; a column of atoms that has more gets a wrong image
+CRYSTAL_SLICES = 6  # with fewer, a crystal's phase comes out too weak to ask for more
 MOST_SLICES = 16  # more cost time and gain nothing that can be seen
 STEP = 1.35  # between the thicknesses that are tried
 MOST_STEPS = 4  # a factor of 3.3 either way
@@ -50,7 +51,8 @@ def _count_needed(draft: Draft, thickness: float) -> int:
     phase = slices.projected_phase(state)[scanned_area(state)]
     for_phase = np.ptp(np.quantile(phase, [0.01, 0.999])) / MOST_PHASE
     for_depth = SLICES_PER_DEPTH * thickness / slices.depth_of_focus(draft.trials, state.probe)
-    return int(np.clip(math.ceil(max(for_depth, for_phase)), 2, MOST_SLICES))
+    least = CRYSTAL_SLICES if draft.job.record.crystal_contrast else 2
+    return int(np.clip(math.ceil(max(for_depth, for_phase)), least, MOST_SLICES))
 
 
 def fit_thickness(draft: Draft) -> Draft:

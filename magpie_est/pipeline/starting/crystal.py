@@ -7,7 +7,7 @@ geometries races with slices, and with the modes of a source of finite size.
 
 from dataclasses import replace
 
-from ...estimators.trials import ANY_GAIN, Candidate, Margin, PatchSize, Trials
+from ...estimators.trials import ANY_GAIN, Candidate, Margin, PatchSize, Trial, Trials
 from ...physics.probe_refinement import aperture
 from ...physics.source import gaussian_source, source_modes
 from ...probes import other_defocus
@@ -20,9 +20,11 @@ from ..regions import scanned_area
 from .pupil import Beats
 from .twin import has_known_defocus, skewness_of
 
-DEPTHS = 0.6, 1.3  # thicknesses that are tried, in depths of focus
-N_SLICES = 6  # enough that the phase of a heavy column stays below pi in each
-N_MODES = 6  # fewer cannot blur a beam in focus as much as a large source does
+FIRST_DEPTH = 1.0  # the thickness, in depths of focus, at which the geometries race
+DEPTHS = 0.6, 1.2, 2.2  # those that are then tried
+EXAGGERATED_EPOCHS = 8  # for an exaggerated phase to come down again
+N_SLICES = 8  # enough that the phase of a heavy column stays below pi in each
+N_MODES = 8  # fewer cannot blur a beam in focus as much as a large source does
 SOURCE = 0.2  # rms, over the beam's finest detail; a fit shrinks a source more readily than not
 ALPHA = 0.15  # a calmer fit settles at half the columns' true phase
 # The centres of mass say little of a phase that is so strong, and the dark field has low counts.
@@ -44,10 +46,11 @@ def _geometries(draft: Draft) -> list[Candidate]:
         pupils = [beats.fit(turns=False)] if job.skips("geometry") else beats.fit_each_mirror()
         pupils = pupils[:1] if pupils[0].is_clear else pupils
         likeliest = [Candidate(x.probe, "pupil", x.linear, best.settings) for x in pupils]
-    if job.skips("geometry") or job.options.defocus:
-        return likeliest
-    twins = [replace(x, probe=other_defocus(x.probe), linear=-x.linear) for x in likeliest]
-    return likeliest + twins
+    return likeliest + [_twin(x) for x in likeliest] if _may_be_twin(job) else likeliest
+
+
+def _may_be_twin(job: Job) -> bool:
+    return not (job.skips("geometry") or job.options.defocus)
 
 
 def _with_source(job: Job, trials: Trials, candidate: Candidate) -> Candidate:
@@ -60,54 +63,71 @@ def _with_source(job: Job, trials: Trials, candidate: Candidate) -> Candidate:
     return replace(candidate, probe=probe, alpha=ALPHA).with_settings(**settings)
 
 
-def _scatters_strongly(job: Job) -> bool:
-    featureless, noise = signal_and_noise(job.scan, any_gain=True)
-    return featureless - noise > STRONG
-
-
-def _thick_candidates(draft: Draft, trials: Trials) -> list[Candidate]:
-    """Each geometry with the user's slices, or else at each of the thicknesses that are tried."""
-    geometries = [_with_source(draft.job, trials, x) for x in _geometries(draft)]
+def _with_slices(draft: Draft, trials: Trials, geometry: Candidate, depth: float) -> Candidate:
+    """A geometry with a source, and with the user's slices or else `depth` depths of focus."""
+    candidate = _with_source(draft.job, trials, geometry)
     if draft.n_slices > 1:
         half_way = sum(draft.best.state.slice_spacing) / 2
-        return [replace(x, probe=slices.carried(trials, x.probe, -half_way)) for x in geometries]
-    depth_of_focus = slices.depth_of_focus(trials, geometries[0].probe)
-    return [
-        slices.sliced(trials, geometry, depth * depth_of_focus, N_SLICES)
-        for geometry in geometries
-        for depth in DEPTHS
-    ]
+        return replace(candidate, probe=slices.carried(trials, candidate.probe, -half_way))
+    thickness = depth * slices.depth_of_focus(trials, candidate.probe)
+    return slices.sliced(trials, candidate, thickness, N_SLICES)
 
 
-def _right_way_up(draft: Draft) -> Draft:
-    """The draft, or its twin if its columns retard the phase. In focus the loss can hardly tell."""
-    job, trials, best = draft.job, draft.trials, draft.best
-    phase = slices.projected_phase(best.state)[scanned_area(best.state)]
-    if job.skips("geometry") or job.options.defocus or skewness_of(phase) >= 0:
-        return draft
-    half_way = sum(best.state.slice_spacing) / 2
-    probe = other_defocus(slices.carried(trials, best.candidate.probe, half_way))
-    probe, linear = slices.carried(trials, probe, -half_way), -best.candidate.linear
-    twin = trials.begin(replace(best.candidate, probe=probe, linear=linear))
-    return draft.with_best(trials.run(twin, sum(LAPS)))
+def _twin(geometry: Candidate) -> Candidate:
+    return replace(geometry, probe=other_defocus(geometry.probe), linear=-geometry.linear)
+
+
+def _at_full_contrast(trials: Trials, candidate: Candidate) -> Trial:
+    """A candidate's trial, whose phase is exaggerated for as long as that lowers its loss."""
+    first = trials.begin(candidate)
+    best = trials.run(first, LAPS[0])
+    for _ in range(slices.MOST_EXAGGERATIONS):
+        stronger = best.varied(slices.exaggerated(best.state, first.state.probe))
+        race = trials.compare(best, trials.run(stronger, EXAGGERATED_EPOCHS), ANY_GAIN)
+        best = race.winner
+        if not race.wins:
+            break
+    return best
+
+
+def _retards_phase(trial: Trial) -> bool:
+    return skewness_of(slices.projected_phase(trial.state)[scanned_area(trial.state)]) < 0
+
+
+def _is_in_question(draft: Draft) -> bool:
+    """Whether the sample may be a thick crystal, and slices are ours or the user's choice."""
+    job, geometry = draft.job, draft.job.loaded.geometry
+    is_open = (job.may_choose("n_slices") or draft.n_slices > 1) and job.may_change_probe
+    has_lengths = access.is_electrons(job.loaded) and geometry and geometry.pixel_size
+    if job.is_near_field or not (is_open and has_lengths):
+        return False
+    featureless, noise = signal_and_noise(job.scan, any_gain=True)
+    return featureless - noise > STRONG and draft.unexplained > limits.NOTICEABLE
 
 
 def try_slices(draft: Draft) -> Draft:
-    """Race starts with slices against the best so far, and go on with the winner."""
-    job, geometry = draft.job, draft.job.loaded.geometry
-    has_users_slices = draft.n_slices > 1
-    is_open = (job.may_choose("n_slices") or has_users_slices) and job.may_change_probe
-    has_lengths = access.is_electrons(job.loaded) and geometry and geometry.pixel_size
-    if job.is_near_field or not (is_open and has_lengths and _scatters_strongly(job)):
+    """Race the geometries with slices against the best so far, and then the thicknesses."""
+    if not _is_in_question(draft):
         return draft
-    if draft.unexplained < limits.NOTICEABLE:
-        return draft
-    trials = trials_for(job, PATCH)
-    holder = trials.begin(_with_source(job, trials, draft.refined))
-    challengers = [trials.begin(candidate) for candidate in _thick_candidates(draft, trials)]
-    race = trials.race(holder, challengers, LAPS, ANY_GAIN if has_users_slices else MARGIN)
-    if not (race.wins or has_users_slices):
-        return draft
-    job = job.choosing(**job.allowed(**SETTINGS)).noting(n_exaggerations=1)
-    draft = Draft(job, trials, race.winner).with_fitted_map(only_turn=True)
-    return _right_way_up(draft).with_fitted_map(only_turn=True)
+    job, has_users_slices = draft.job, draft.n_slices > 1
+    trials, geometries = trials_for(job, PATCH), _geometries(draft)
+    field = [trials.begin(_with_slices(draft, trials, x, FIRST_DEPTH)) for x in geometries]
+    winner = trials.race(None, field, LAPS).winner
+    # The fit has crept towards the right turn.
+    turn = Draft(job, trials, winner).with_fitted_map(only_turn=True).best.candidate.linear
+    geometry = next(x for x in geometries if x.linear is winner.candidate.linear)
+    geometry = replace(geometry, linear=turn)
+    # In focus the loss can hardly tell the twin, but atoms advance the phase.
+    if _may_be_twin(job) and _retards_phase(winner):
+        geometry = _twin(geometry)
+
+    depths = DEPTHS[:1] if has_users_slices else DEPTHS
+    thick = [_at_full_contrast(trials, _with_slices(draft, trials, geometry, x)) for x in depths]
+    best = min(thick, key=lambda trial: trial.loss)
+    if not has_users_slices:
+        thin = trials.run(trials.begin(_with_source(job, trials, draft.refined)), sum(LAPS))
+        if not trials.compare(thin, best, MARGIN).wins:
+            return draft
+    job = job.choosing(**job.allowed(**SETTINGS))
+    job = job.noting(crystal_contrast=slices.phase_contrast(best.state))
+    return Draft(job, trials, best).with_fitted_map(only_turn=True)

@@ -1,0 +1,26 @@
+"""A thick crystal's fit begins with a large source, which sharpens its image if there is none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...physics.source import source_modes
+from .. import limits
+from ..draft import Draft
+
+EPOCHS = 10  # for the image to suit a coherent beam
+
+
+def drop_needless_source(draft: Draft) -> Draft:
+    """Go on with one mode, unless the source that a crystal's fit began with beats that."""
+    job, trials, state = draft.job, draft.trials, draft.best.state
+    if not (job.record.crystal_contrast and job.may_choose("n_probe_modes")):
+        return draft
+    coherent = source_modes(state.probe, np.zeros((1, 2)), 1)
+    rivals = draft.best.varied(replace(state.without_memory(), probe=coherent)), draft.best
+    # Modes would also win by calming the noise of a bold step.
+    calm = [replace(x, candidate=replace(x.candidate, alpha=1.0)) for x in rivals]
+    holder, challenger = trials.run_all(calm, EPOCHS)
+    winner = trials.compare(holder, challenger, limits.CLEAR_GAIN).winner
+    candidate = replace(winner.candidate, alpha=draft.best.candidate.alpha)
+    return draft.with_best(replace(winner, candidate=candidate))
