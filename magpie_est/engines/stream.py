@@ -44,8 +44,8 @@ class FrameStream:
         self._block_size = max(1, memory_budget // (BLOCKS_IN_FLIGHT * frame_bytes))
         self._resident = None
         if in_place or len(scan) * frame_bytes <= memory_budget:
-            frames, kept = np.arange(len(scan)), access.kept_amplitudes(scan)
-            layout = self._double, pixels is None
+            frames, kept = np.arange(len(scan)), access.kept(scan)
+            layout = "amplitudes", self._double, pixels is None
             if layout not in kept:
                 kept[layout] = self._load(frames)
             self._resident = Block(frames, move(kept[layout], like))

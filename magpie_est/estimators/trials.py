@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from ..scan.maps import IDENTITY
 from ..scan.noise import featureless_model, noise_of, signal_and_noise
 from ..scan.patch import cropped, signal_shape
 from ..scan.sample import read_frames
-from ..solvers.schedule import redundancy
+from ..solvers.schedule import LEAST_OVERLAP, frames_per_pixel, redundancy
 from ..state import State
 from . import fitted
 from .inputs import count_threads
@@ -106,6 +106,13 @@ class Trial:
     @property
     def loss(self) -> float:
         return float(np.sum(self.losses))
+
+    @cached_property
+    def overlaps(self) -> bool:
+        """Whether its frames overlap. If not, each fits by itself, and its loss proves nothing."""
+        if self.has_diverged:
+            return False
+        return frames_per_pixel(self.state.probe, self.state.positions) >= LEAST_OVERLAP
 
     def varied(self, state: State | None = None, **settings: Any) -> "Trial":
         """The same fit, to go on with other settings or from another state."""
@@ -238,7 +245,7 @@ class Trials:
         held_out, others = _draw_blocks(patch)
         is_fitted = np.ones(patch.shape, bool)
         is_fitted.ravel()[held_out] = False
-        self.seen = access.keeping_amplitudes(access.masked(patch, is_fitted))
+        self.seen = access.keeping(access.masked(patch, is_fitted))
         for scan in (patch, self.seen):
             access.statistics(scan)  # once, for all the copies that trials make
 
@@ -395,6 +402,7 @@ class Trials:
             # Any blur calms the predictions of a noisy fit. Only a true one also suits its data.
             gain = min(gain, holder.fitted_loss - challenger.fitted_loss)
         wins = gain > self._needed(holder, margin) and score > SIGNIFICANT
+        wins = wins and (challenger.overlaps or not holder.overlaps)
         return Comparison(holder, challenger, wins, gain / excess, score)
 
     def race(
@@ -419,7 +427,7 @@ class Trials:
             else:
                 *field, holder = self._side_by_side([*runs, (holder, age - holder.state.epoch)])
             n_survivors = 1 if lap else math.ceil(SURVIVORS * len(field))
-            field = sorted(field, key=lambda trial: trial.loss)[:n_survivors]
+            field = sorted(field, key=lambda trial: (not trial.overlaps, trial.loss))[:n_survivors]
             if lap and holder and self.excess(field[0]) > HOPELESS * self.excess(holder):
                 break
         if holder is None:

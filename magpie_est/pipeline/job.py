@@ -123,7 +123,7 @@ class Job:
     def cleaned(self) -> Scan:
         """The corrected frames. Their statistics take a pass, which all ranks make together."""
         scan = self.record.cleaned(self.loaded)
-        return access.with_statistics(scan, self.shared(scan).statistics)
+        return access.keeping(access.with_statistics(scan, self.shared(scan).statistics))
 
     @property
     def statistics(self) -> Statistics:

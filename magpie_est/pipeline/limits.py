@@ -19,6 +19,5 @@ LOST = 0.5  # a fit that leaves more has found no image
 CLEAR_GAIN = Margin(0.15, NEGLIGIBLE)  # to overrule the file
 LARGE_GAIN = Margin(0.3, NOTICEABLE)  # to overrule it at a risk, or at much cost
 
-LOW_COUNTS = 0.2  # of the mean frame's misfit; with more noise, the loss and a constraint matter
 BRIGHT = 0.2  # of the mean frame's peak, for a pixel of the bright field
 WIDE_BEAM = 0.1  # of the beam's light at the rim of its window, which then cannot hold it

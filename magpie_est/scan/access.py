@@ -28,14 +28,14 @@ def with_statistics(scan: Scan, known: Statistics) -> Scan:
     return changed(scan, _statistics=known)
 
 
-def keeping_amplitudes(scan: Scan) -> Scan:
-    """The same scan, whose amplitudes are computed only once for all the fits of its copies."""
-    return changed(scan, _amplitudes={})
+def keeping(scan: Scan) -> Scan:
+    """The same scan, whose copies share what is computed from its frames, such as amplitudes."""
+    return changed(scan, _kept={})
 
 
-def kept_amplitudes(scan: Scan) -> dict[object, Array]:
-    """Where engines leave amplitudes for each other. Most scans get a new, empty store."""
-    return vars(scan).get("_amplitudes", {})
+def kept(scan: Scan) -> dict[object, Any]:
+    """What has been computed from the frames. A scan that is not `keeping` gets an empty store."""
+    return vars(scan).get("_kept", {})
 
 
 def is_electrons(scan: Scan) -> bool:
@@ -98,7 +98,7 @@ def changed(scan: Scan, **attributes: Any) -> Scan:
     if {"frames", "valid", "set_aside"} & set(attributes):
         vars(scan).pop("_statistics", None)
     if {"frames", "valid", "set_aside", "saturation", "dc"} & set(attributes):
-        vars(scan).pop("_amplitudes", None)
+        vars(scan).pop("_kept", None)
     vars(scan).update(attributes)
     return scan
 

@@ -187,6 +187,13 @@ def signal_and_noise(scan: Scan, *, any_gain: bool = False) -> tuple[float, floa
 
     With `any_gain`, the mean frame is scaled to each frame's counts.
     """
+    known, key = access.kept(scan), ("signal and noise", any_gain, access.known_noise(scan))
+    if key not in known:
+        known[key] = _signal_and_noise(scan, any_gain)
+    return known[key]
+
+
+def _signal_and_noise(scan: Scan, any_gain: bool) -> tuple[float, float]:
     sample = take_sample(scan)
     mean, total = sample.mean_frame, float(np.maximum(sample.counts, 0).sum(dtype=float)) or 1.0
     model = featureless_model(sample) if any_gain else (mean * sample.valid).astype(np.float32)

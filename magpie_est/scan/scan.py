@@ -209,7 +209,7 @@ class Scan:
 
         subset = copy.copy(self)
         vars(subset).pop("_statistics", None)
-        vars(subset).pop("_amplitudes", None)
+        vars(subset).pop("_kept", None)
         subset.frames, subset.positions = select(self.frames), self.positions[indices]
         subset.frame_numbers = self.frame_numbers[indices]
         subset.set_aside, subset._parts = self.set_aside[indices], self._parts[indices]

@@ -15,6 +15,10 @@ NEGLIGIBLE_MISFIT = 1e-9
 FAIR = 0.15  # of the mean frame's misfit above the noise; a right model leaves less
 CAUTION = 0.115
 MOST_OVERWRITTEN = 0.15  # of its window by one frame, beyond which even rPIE can be unstable
+WELL_LIT = 0.9  # of the beam's light, in the area that a frame lights well
+LEAST_OVERLAP = 1.5  # frames that light a pixel; with fewer the phase is not unique
+# With fewer frames most of the image is dimly lit edge, which takes up a refined probe's errors.
+FEW_FRAMES = 32
 RISE = 3.0
 CALM = 8.0  # a stage at this alpha or above is the last that the fit needs
 CALMEST = 30.0  # any calmer, and a fit that is told to go on could not
@@ -30,6 +34,13 @@ def redundancy(probe: Array, positions: HostArray) -> float:
     return windows_per_pixel(light.shape, positions) * float(light.mean() / light.max())
 
 
+def frames_per_pixel(probe: Array, positions: HostArray) -> float:
+    """The overlap: how many frames light a pixel well."""
+    light = np.sort(to_host(intensity(probe)).ravel())[::-1]
+    area = np.searchsorted(np.cumsum(light), WELL_LIT * light.sum()) + 1
+    return float(area / light.size * windows_per_pixel(probe.shape[1:], positions))
+
+
 def begin(state: State, scan: Scan) -> tuple[float, float]:
     """The first alpha, and the misfit above which a fit is far from its noise floor.
 
@@ -42,6 +53,8 @@ def begin(state: State, scan: Scan) -> tuple[float, float]:
     signal, noise = signal_and_noise(scan)
     alpha = CAUTION * max(lit**0.5, lit) * noise**0.4 / max(signal, 1e-12)
     alpha = max(alpha, 1e-3)
+    if state.probe_power is not None and len(state.positions) < FEW_FRAMES:
+        alpha = 1.0
     while alpha < 1 and np.mean(light / (alpha * (1 - light) + light)) > MOST_OVERWRITTEN:
         alpha *= 1.2
     return float(f"{min(alpha, 1):.2g}"), noise + FAIR * (signal - noise)

@@ -15,13 +15,12 @@ from ...estimators.inputs import count_threads
 from ...estimators.trials import NOISE_ERROR
 from ...metrics import remove_phase_ramp
 from ...physics.probe_refinement import share_at_rim
-from ...physics.projection import intensity
 from ...scan import Scan, access
 from ...scan.canvas import Canvas
 from ...scan.noise import amplitude_loss, featureless_model, noise_of, unbiased
 from ...scan.sample import take_sample
 from ...solvers.sample import constrained
-from ...solvers.schedule import redundancy, split
+from ...solvers.schedule import frames_per_pixel, redundancy, split
 from ...solvers.whole_object import WholeObject, beam_splines
 from ...state import Kind, State
 from .. import limits
@@ -30,7 +29,6 @@ from ..regions import scanned_area
 BLURS = 1.0, 2.5  # pixels rms, at which fine and coarse detail are compared
 SAMPLE_PIXELS = 2**18  # in the frames whose residuals are looked at
 LEAST_CONTRAST = 4e-6  # of the image's mean magnitude
-BEAM_HOLDS = 0.9  # of the light, in the area that a frame lights well
 HALF_PATCH_FRAMES = 60, 512  # the least and the most that the halves are fitted to
 SHARED_PIXELS = 0.1  # of the other half's frames
 
@@ -90,13 +88,6 @@ def contrasts(state: State) -> list[float]:
     return [float(np.std(ndimage.gaussian_filter(image, blur))) for blur in BLURS]
 
 
-def _overlap(state: State) -> float:
-    """How many frames light a pixel well, counting the area that holds nine tenths of the beam."""
-    light = np.sort(to_host(intensity(state.probe)).ravel())[::-1]
-    area = np.searchsorted(np.cumsum(light), BEAM_HOLDS * light.sum()) + 1
-    return float(area / light.size * redundancy(np.ones(state.probe.shape[1:]), state.positions))
-
-
 def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
     """The rms errors that two halves show: fine, coarse, and what both find but is constrained.
 
@@ -144,7 +135,7 @@ def image_figures(
 ) -> dict[str, float]:
     """What shows the image's error. The errors are over its contrast."""
     state = fitted.state_of(model)
-    overlap = _overlap(state)
+    overlap = frames_per_pixel(state.probe, state.positions)
     level = float(np.mean(np.abs(to_host(state.image[scanned_area(state)])))) or 1.0
     scales = np.maximum(contrasts(state), LEAST_CONTRAST * level)
     fine, coarse, forbidden = np.fmin(

@@ -7,6 +7,7 @@ from ...engines import Outcome
 from ...estimators import MAGPIE, fitted
 from ...report import EVIDENCE, Finding, doubt
 from ...scan import access
+from ...solvers.schedule import LEAST_OVERLAP
 from .. import limits
 from ..job import Job
 from . import evidence
@@ -18,7 +19,6 @@ ERROR_WEIGHTS = 1.1, 3.3, 0.6, 0.18, 1.8  # fitted to simulations: see `_parts`
 MISSING = 0.45  # of the excess; a model that explains so much of it is missing from the fit
 STATIC = 0.3  # of the misfit; if more is the same in every frame, the detector is suspect
 POOR_FRAMES = 0.1  # of the frames
-LEAST_OVERLAP = 1.5  # frames that light a pixel; with fewer the phase is not unique
 CODES: tuple[str, ...] = ("error", "misfit", "halves", "unexplained", "modes_fall_short")
 CODES += ("wide_beam", "absorbs")
 CODES += ("static_misfit", "poor_frames", "overlap", "unresolved", "broad_features", "may_descan")

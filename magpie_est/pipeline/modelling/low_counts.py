@@ -9,15 +9,15 @@ from scipy import ndimage
 from ...estimators.trials import ANY_GAIN, SIGNIFICANT, Trial
 from ...physics.probe_refinement import bright_field
 from ...scan import access
-from ...scan.noise import noise_of, signal_and_noise
+from ...scan.noise import noise_of
 from ...solvers.beam import local_median, nearby
 from ...solvers.schedule import windows_per_pixel
 from .. import limits
 from ..draft import Draft
+from ..exposure import exposure_of
 from ..job import Job
 
 STRONG_ABSORPTION = 0.15  # of the signal, in the frames' counts alone
-LEAST_SIGNAL = 0.1  # of the noise, which can hide so much of it
 APERTURE_MARGIN = 2  # detector pixels around the bright field, for its soft edge
 BLUR = 1.0  # pixels rms, at which an image's noise is weighed against its absorption
 
@@ -59,12 +59,11 @@ def _absorbs_above_noise(job: Job, detector_gain: float) -> bool:
 
 def _may_be_pure_phase(job: Job) -> bool:
     """Whether noise matters, and the frames' counts show no absorption."""
-    scan = job.scan
-    featureless, noise = signal_and_noise(scan, any_gain=True)
-    if noise < limits.LOW_COUNTS * featureless or not job.may_choose("object_constraint"):
+    exposure = exposure_of(job.scan)
+    if not (exposure.is_noise_limited and job.may_choose("object_constraint")):
         return False
-    signal = max(featureless - noise, LEAST_SIGNAL * noise)
-    return not (_absorbs_strongly(job, signal) or _absorbs_above_noise(job, noise_of(scan).gain))
+    detector_gain = noise_of(job.scan).gain
+    return not (_absorbs_strongly(job, exposure.signal) or _absorbs_above_noise(job, detector_gain))
 
 
 def assume_electron_optics(job: Job) -> Job:

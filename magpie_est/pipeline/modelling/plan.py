@@ -2,18 +2,19 @@
 
 import logging
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import HostArray
-from ...estimators.trials import NOISY, Candidate, PatchSize, Trial
+from ...estimators.trials import Candidate, PatchSize, Trial
 from ...scan.cropping import middle_of, resampled
 from ...scan.maps import IDENTITY
-from ...scan.noise import noise_of, signal_and_noise
+from ...solvers.schedule import FEW_FRAMES
 from ...state import State
-from .. import limits, slices
+from .. import slices
 from ..draft import Draft, trials_for
+from ..exposure import exposure_of
 from ..job import Job
 
 log = logging.getLogger("magpie_est")
@@ -36,20 +37,19 @@ class Plan(NamedTuple):
 
 def with_rich_model(job: Job) -> Job:
     """The job with positions, gains and a background to refine, each restrained."""
-    settings = job.allowed(
-        refine_positions=True, refine_gains=True, refine_background=True, restrain=True
-    )
+    exposure = exposure_of(job.scan)
+    settings: dict[str, Any] = {"refine_positions": True, "refine_gains": True, "restrain": True}
+    # A background would take up the little that a weak sample scatters, and so its contrast.
+    settings["refine_background"] = exposure.shows_background or not exposure.is_noise_limited
+    if exposure.has_low_counts:
+        settings["noise_model"] = "poisson"
     if job.is_near_field:
-        settings |= job.allowed(momentum=NEAR_FIELD_MOMENTUM)
-    scan = job.scan
-    featureless, noise = signal_and_noise(scan, any_gain=True)
-    # Frames with several photons to a level have rounded their dark field to 0.
-    is_rounded = noise_of(scan).gain < noise_of(scan).step
+        settings["momentum"] = NEAR_FIELD_MOMENTUM
     is_thick = job.parameters.get("n_slices", 1) > 1
-    if noise > limits.LOW_COUNTS * featureless or is_rounded:
-        settings |= job.allowed(noise_model="poisson")
-    is_delicate = job.is_near_field or (noise > NOISY * featureless and not is_thick)
-    return job.choosing(**settings).noting(first_alpha=CALM if is_delicate else BOLD)
+    is_small = len(job.cleaned) < FEW_FRAMES
+    is_delicate = job.is_near_field or is_small or (exposure.is_noisy and not is_thick)
+    job = job.choosing(**job.allowed(**settings))
+    return job.noting(first_alpha=CALM if is_delicate else BOLD)
 
 
 def first_draft(job: Job, size: PatchSize) -> Draft:

@@ -21,7 +21,8 @@ from .search import RICH_MODES
 STEP = 1.06  # between the scales that are tried
 MOST_STEPS = 8  # a factor of 1.6 either way
 # The scale is one unknown, and a wrong one does much to the image while it does little to the loss.
-MARGIN = Margin(0.1, 0)
+# A smaller scan has fewer unknowns, which alone can predict better, so the fitted pixels count too.
+MARGIN = Margin(0.1, 0, if_fitted_too=True)
 CONFIRMING_LAPS = 8, 16  # epochs
 EPOCHS_WITH_MODES = 16  # for modes to take up a beam's blur
 

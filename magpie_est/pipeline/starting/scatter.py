@@ -35,7 +35,7 @@ EPOCHS = 20  # of the trial at the positions that were found
 
 def _odds(model: MAGPIE, state: State, frames: Scan, places: HostArray) -> HostArray:
     """For each of the places, and each frame, how likely the frame is to lie there."""
-    work = Workload(access.keeping_amplitudes(frames))
+    work = Workload(access.keeping(frames))
     misfits = [fitted.evaluated(model, replace(state, positions=x), work).misfits for x in places]
     costs = TRUST * np.log(np.add(misfits, 1e-30))
     costs += np.sum((places - frames.positions) ** 2, axis=2) / (2 * ERROR**2)

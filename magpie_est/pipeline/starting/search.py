@@ -10,8 +10,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...arrays import HostArray, to_host
 from ...estimators.fitted import record_of
 from ...estimators.trials import Candidate, Trial, Trials
@@ -21,9 +19,9 @@ from ...scan import access
 from ...scan.cropping import resample_probe, resampled
 from ...scan.maps import FLIPS, IDENTITY, in_pixels, pitch_of
 from ...scan.model_grid import widened
-from ...scan.noise import signal_and_noise
 from .. import limits
 from ..draft import Draft, trials_for
+from ..exposure import exposure_of
 from ..inputs import as_model
 from ..job import Job
 from . import beams
@@ -37,9 +35,6 @@ PATIENT_EPOCHS = 40  # for a speckled beam, whose fit shows nothing until it sud
 RICH_MODES = 3  # enough to show whether modes are what a start lacks
 RICH_ALPHA = 0.5  # calm enough for a model that is far from the data
 DOUBTFUL_LENS = 0.15  # of the signal; a guess that leaves more may have the wrong defocus
-DARKEST = 0.1  # the quantile of the mean frame that shows a background
-FAINT_BACKGROUND = 0.05  # of the signal; a background that is fainter hides no geometry
-LEAST_SIGNAL = 0.1  # of the noise, which can hide so much of it
 
 
 class Round(NamedTuple):
@@ -47,24 +42,15 @@ class Round(NamedTuple):
     candidates: list[Candidate]
 
 
-def search_settings(job: Job, trials: Trials) -> dict[str, Any]:
+def search_settings(job: Job) -> dict[str, Any]:
     """What every candidate allows for, since it could hide the geometry."""
-    statistics = job.statistics
-    featureless, noise = signal_and_noise(job.scan, any_gain=True)
-    signal = max(featureless - noise, LEAST_SIGNAL * noise)
-    mean_counts = statistics.mean_frame[statistics.n_valid > 0]
+    exposure = exposure_of(job.scan)
     settings: dict[str, Any] = {"refine_gains": True, "restrain": True}
-    # Cropped frames have no dark pixels to rule a background out, so the whole ones must show it.
-    if np.quantile(mean_counts, DARKEST) > FAINT_BACKGROUND * signal * mean_counts.mean():
+    if exposure.shows_background:
         settings["refine_background"] = True
-    if has_low_counts(trials):
+    if exposure.has_low_counts:
         settings["noise_model"] = "poisson"
     return job.allowed(**settings)
-
-
-def has_low_counts(trials: Trials) -> bool:
-    # Frames with several photons to a level have rounded their dark field to 0.
-    return trials.noise_share > limits.LOW_COUNTS or trials.noise.gain < trials.noise.step
 
 
 def stored_probe(job: Job) -> HostArray | None:
@@ -157,7 +143,7 @@ def _best_of(
     job: Job, trials: Trials, rounds: Iterator[Round], enough: float
 ) -> tuple[Trial | None, list[Candidate]]:
     """The winner of the rounds, and the first round's candidates. It stops at `enough`."""
-    settings = search_settings(job, trials)
+    settings = search_settings(job)
     best: Trial | None = None
     likeliest: list[Candidate] = []
     for needed, candidates in rounds:
