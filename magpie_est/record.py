@@ -87,6 +87,7 @@ class Record:
     unfitted: dict[str, float] = field(default_factory=dict)  # models, and what each would gain
 
     findings: tuple[Finding, ...] = ()  # for the reader; no step goes by them
+    assessment: tuple[Finding, ...] = ()  # the findings of the last stage, on the fit as it stood
 
     # How far the job has come.
     done: tuple[str, ...] = ()  # the names of the steps after the fit that have been taken
@@ -236,6 +237,7 @@ def _corrections_as_figures(record: Record) -> dict[str, Any]:
 
 def report_of(record: Record, loaded: Scan) -> Report:
     """It is unfinished until the record holds the verdict's evidence."""
+    record = record.noting(*record.assessment)
     evidence = [x for x in record.findings if x.kind != CORRECTION]
     evidence.sort(key=lambda x: 2 if x.advice else x.code != "error")
     kinds = {x.kind for x in evidence}

@@ -32,6 +32,12 @@ ARRAYS = {
     ),
     Report: ("frames_left_out", "pixels_left_out"),
 }
+# The codes of the verdict's findings, which format 3 kept among all the others.
+ASSESSED_IN_FORMAT_3 = {
+    *("error", "misfit", "halves", "aberrations", "unexplained", "modes_fall_short", "wide_beam"),
+    *("absorbs", "static_misfit", "poor_frames", "overlap", "unresolved", "broad_features"),
+    *("may_descan", "needs_n_slices", "needs_n_probe_variations", "needs_n_probe_modes"),
+}
 
 
 def take_apart(item: Record | Report) -> tuple[dict[str, HostArray], dict[str, Any]]:
@@ -55,11 +61,15 @@ def report_from(values: dict[str, Any], read: Read) -> Report:
 def record_from(values: dict[str, Any], read: Read, state: State) -> Record:
     found = _fields(Record, values, read)
     found["fit"], found["noise"] = Fit(found["fit"]), found["noise"] and Noise(*found["noise"])
+    found["assessment"] = tuple(Finding(**x) for x in values.get("assessment", ()))
     found["sharing"] = found.get("sharing") and Sharing(*found["sharing"])
     if canvas := found["canvas"]:
         found["canvas"] = Canvas(tuple(canvas["origin"]), tuple(canvas["shape"]))
     if "twin_is_open" not in values:
-        found |= _left_open_in_format_3(found["findings"])
+        findings = found["findings"]
+        found |= _left_open_in_format_3(findings)
+        found["findings"] = tuple(x for x in findings if x.code not in ASSESSED_IN_FORMAT_3)
+        found["assessment"] = tuple(x for x in findings if x.code in ASSESSED_IN_FORMAT_3)
     return _checked(Record(**found), state)
 
 

@@ -41,6 +41,11 @@ def source_modes(probe: HostArray, offsets: HostArray, n_modes: int) -> HostArra
     return ifft2(modes * np.sqrt(intensity(spectrum) / (intensity(modes) + tiny(modes))))
 
 
+def coherent_part(probe: HostArray) -> HostArray:
+    """One mode with the phase of the strongest, and with the far field of them all."""
+    return source_modes(probe, np.zeros((1, 2)), 1)
+
+
 def mode_shares(probe: HostArray) -> HostArray:
     """The share of the power in each orthogonal mode, strongest first."""
     powers = np.sum(np.abs(orthogonalize(probe)) ** 2, axis=(1, 2), dtype=float)

@@ -86,5 +86,5 @@ class Draft:
     def challenged(self, *challengers: Trial, margin: Margin | None = None) -> Comparison:
         """The outcome of one lap of the best trial against these copies of it."""
         effort = self.job.effort
-        laps = [effort.lap] if len(challengers) == 1 else [effort.lap // 2] * 2
+        laps = [effort.lap] if len(challengers) == 1 else [effort.lap // 2, effort.lap]
         return self.trials.race(self.best, challengers, laps, margin or effort.margin)

@@ -12,7 +12,6 @@ from ..record import Fit, Record
 from ..scan.canvas import WHOLE_PIXEL_TOLERANCE
 from ..scan.maps import IDENTITY, is_near
 from ..scan.scan import ORIENTATIONS
-from . import judging
 from .diagnosis import blank_and_absurd
 from .fitting import REVIEWS, WholeFit
 from .inputs import as_model
@@ -86,7 +85,7 @@ def resumed(job: Job) -> WholeFit:
     if job.record.fit is not Fit.RUNNING and has_other_end and has_epochs:
         job = job.noting(fit=Fit.RUNNING, done=())
     if "verdict" not in job.record.done:
-        job = job.changed(record=job.record.without(*judging.CODES))
+        job = job.noting(assessment=())
     if job.record.fit is Fit.RUNNING:
         model.set_params(**(options.fitting if has_epochs else {"max_iter": model.n_iter_}))
     elif "verdict" in job.record.done:

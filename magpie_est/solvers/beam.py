@@ -10,6 +10,7 @@ from ..physics.probe_refinement import with_modes
 from ..state import State
 
 NEIGHBOURS = 8
+SMOOTHER = 3.0  # times; under ordinary flicker a mean is less than twice as smooth as a median
 LEAST_GAIN = 1e-4
 FIRST_VARIATION_EPOCH = 3  # until then the frames' errors are those of the object
 WEIGHT_STEP = 1.5
@@ -28,6 +29,21 @@ def local_median(values: HostArray, positions: HostArray, usable: HostArray) -> 
     return np.median(nearby(values, positions, usable), axis=1)
 
 
+def _usual_counts(totals: HostArray, positions: HostArray) -> HostArray:
+    """What each frame would count under a steady beam, from its neighbours.
+
+    Their median ignores a few odd frames. But it jumps about where two exposures are equally
+    common, and then their geometric mean is far smoother.
+    """
+    is_lit = totals > 0
+    neighbours = nearby(np.arange(len(totals)), positions, is_lit)
+    median, logs = np.median(totals[neighbours], axis=1), np.log(totals[neighbours])
+    median_roughness, mean_roughness = (
+        np.mean(np.abs(x - x[neighbours].mean(axis=1))) for x in (np.log(median), logs.mean(axis=1))
+    )
+    return np.exp(logs.mean(axis=1)) if SMOOTHER * mean_roughness < median_roughness else median
+
+
 def monitored_gains(flux: HostArray) -> HostArray:
     return np.maximum(flux / np.median(flux[flux > 0]), LEAST_GAIN)
 
@@ -35,7 +51,7 @@ def monitored_gains(flux: HostArray) -> HostArray:
 def first_gains(totals: HostArray, positions: HostArray, flux: HostArray | None) -> HostArray:
     """The monitor, or else each frame's counts over its neighbours', which are absorbed alike."""
     if flux is None:
-        gains = totals / local_median(totals, positions, totals > 0)
+        gains = totals / _usual_counts(totals, positions)
     else:
         gains = monitored_gains(flux)
     return np.where(totals > 0, np.maximum(gains, LEAST_GAIN), 1.0)

@@ -15,7 +15,6 @@ from . import beam, gauge, positions, sample, schedule, setback, snapshots, stab
 from .momentum import extrapolate
 from .restraint import Restraint, Shading
 from .solver import Solver
-from .splines import Splines
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,11 @@ class Sweeps(Solver):
         self.pace = (1 - extras.momentum) ** -0.5
 
     @cached_property
-    def _splines(self) -> Splines:
-        work = self.engine.work
-        whole = access.canvas(work.scan)
-        return whole_object.beam_splines(self.state, work.statistics.totals, whole)
-
-    @cached_property
     def _coarsest(self) -> whole_object.WholeObject:
-        return whole_object.WholeObject(self._splines, self.engine.work.statistics.totals)
+        work = self.engine.work
+        return whole_object.WholeObject(
+            self.state, work.statistics.totals, access.canvas(work.scan)
+        )
 
     @cached_property
     def _restraint(self) -> Restraint:
@@ -55,7 +51,10 @@ class Sweeps(Solver):
 
     @cached_property
     def _shading(self) -> Shading:
-        return Shading(self._splines, self._restraint.nominal_logs)
+        work = self.engine.work
+        is_lit = 1.0 * (work.statistics.totals > 0)  # a dim frame's gain says as much as any
+        splines = whole_object.beam_splines(self.state, is_lit, access.canvas(work.scan))
+        return Shading(splines, self._restraint.nominal_logs)
 
     def step(self) -> Measures:
         state, refines_probe = self.state, bool(self.rule.probe_step)

@@ -59,8 +59,8 @@ def multiply_object(state: State, exponent: HostArray) -> None:
 
 
 class WholeObject:
-    def __init__(self, splines: Splines, totals: HostArray) -> None:
-        self._splines, self._weights = splines, _weights(totals)
+    def __init__(self, state: State, totals: HostArray, whole: Canvas) -> None:
+        self._splines, self._weights = beam_splines(state, totals, whole), _weights(totals)
 
     def doubt(self, moments: HostArray) -> float:
         """The rms of the smooth phase that the frames still ask for, apart from a ramp."""

@@ -13,9 +13,9 @@ from magpie_est import MAGPIE, datasets, reconstruct
 from magpie_est.datasets import instruments
 from magpie_est.estimators import fitted
 from magpie_est.pipeline import limits
-from magpie_est.pipeline.pupil import Beats
-from magpie_est.pipeline.steps import scatter, twin
-from magpie_est.pipeline.trials import Candidate, Trials
+from magpie_est.pipeline.starting.pupil import Beats
+from magpie_est.pipeline.starting import scatter, twin
+from magpie_est.estimators.trials import Candidate, Trials
 from magpie_est.scan.maps import MIRROR, affine_part, rotation
 from tests.faults import Experiment, beam, specimen
 from tests.helpers import rebuilt, slow

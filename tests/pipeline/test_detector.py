@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from magpie_est import Scan, datasets
-from magpie_est.pipeline.steps.detector import find_detector_faults
+from magpie_est.pipeline.cleaning.detector import find_detector_faults
 from tests.faults import Experiment, beam
 
 E = Experiment()

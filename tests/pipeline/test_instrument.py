@@ -19,7 +19,7 @@ from magpie_est import (
 from magpie_est.datasets import instruments
 from magpie_est.estimators import fitted
 from magpie_est.physics.propagation import fresnel_transfer, propagate
-from magpie_est.pipeline.steps.tilt import lean
+from magpie_est.pipeline.modelling.tilt import column_tilt
 from tests.faults import GEOMETRY, METRES, SIDE, Experiment, beam
 from tests.helpers import assert_same_bits, slow
 
@@ -131,7 +131,7 @@ def test_a_given_tilt_puts_the_slices_in_line():
     options = {"n_slices": 4, "slice_spacing": 12 * METRES, "skip": "all", "max_iter": 12, "tol": 0}
     for given, left in ((None, tilt), ((0, tilt), 0)):
         scan = e.scan(probe=beam(21), geometry=replace(GEOMETRY, crystal_tilt=given))
-        found = lean(fitted.state_of(reconstruct(scan, **options)))[0]
+        found = column_tilt(fitted.state_of(reconstruct(scan, **options)))[0]
         assert found == pytest.approx((0, left), abs=0.3 * tilt)
 
 

@@ -9,7 +9,7 @@ from magpie_est import (
     estimate_resolution,
     find_orientation,
 )
-from magpie_est.pipeline.limits import FLICKER
+from magpie_est.cli.info import FLICKER
 from magpie_est.solvers.beam import flicker
 from tests.helpers import rebuilt, small_scan
 

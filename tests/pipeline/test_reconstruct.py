@@ -9,7 +9,7 @@ import pytest
 from magpie_est import ImageWarning, calibrate, datasets, load_result, reconstruct, save_result
 from magpie_est.estimators import fitted
 from magpie_est.pipeline import limits
-from magpie_est.pipeline.evidence import contrasts
+from magpie_est.pipeline.judging.evidence import contrasts
 from magpie_est.scan.lazy import LazyFrames
 from magpie_est.scan.maps import rotation
 from magpie_est.solvers.raster_grid import without_grid
@@ -166,9 +166,6 @@ def test_descan_takes_out_a_beam_that_follows_the_scan():
     assert moved < 0.5 * left
 
 
-GRID = {"regular": limits.REGULAR, "strong": limits.GRID, "least": limits.NEGLIGIBLE / 2}
-
-
 def test_a_rasters_grid_is_moved_into_the_probe():
     e = Experiment()
     e.true = e.given = datasets.raster_positions((11, 11), (6, 6), 0) + 8.0
@@ -179,7 +176,7 @@ def test_a_rasters_grid_is_moved_into_the_probe():
     state.object, state.probe = state.object * grid, state.probe / grid[:36, :36]
     fitted.restore(model, state, model.history_, True)
     assert e.error(model) > 2.5 * error
-    fitted.restore(model, without_grid(state, **GRID), model.history_, True)
+    fitted.restore(model, without_grid(state), model.history_, True)
     assert e.error(model) < 1.3 * error and model.score(scan) == pytest.approx(score, rel=1e-3)
     state.positions = state.positions + e.rng.normal(0, 0.5, (121, 2))
-    assert without_grid(state, **GRID) is None
+    assert without_grid(state) is None

@@ -19,8 +19,8 @@ from magpie_est import (
 )
 from magpie_est.cli import main
 from magpie_est.datasets import instruments
-from magpie_est.pipeline.steps.aberrations import ORDERS, coefficients
-from magpie_est.pipeline.steps.flux import jumps
+from magpie_est.pipeline.judging.aberrations import ORDERS, coefficients
+from magpie_est.pipeline.starting.flux import jumps
 from magpie_est.scan.filtered import filtered
 from magpie_est.scan.lazy import LazyFrames
 from magpie_est.scan.noise import noise_of
@@ -227,6 +227,6 @@ def test_a_jump_in_the_counts_is_the_flux_only_if_overlapping_frames_agree(
     e.truth[52:] *= (0.85 / factor) ** 0.5  # or else an edge of the sample, along the rows
     gains = np.where(np.arange(144) < 72, 1, factor) * e.rng.normal(1, flicker, 144)
     e.expose(e.intensities() * gains[:, None, None])
-    monkeypatch.setattr("magpie_est.pipeline.steps.flux.jumps", lambda *_: {72: np.log(0.85)})
+    monkeypatch.setattr("magpie_est.pipeline.starting.flux.jumps", lambda *_: {72: np.log(0.85)})
     model = reconstruct(e.scan())
     assert ("flux_jumps" in model.report_.codes) == (factor != 1) and e.error(model) < 0.1

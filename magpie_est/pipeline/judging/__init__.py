@@ -1,10 +1,10 @@
 """The last stage: what the model turned out to need, and how far its image can be trusted."""
 
+from dataclasses import replace
+
 from ...record import Record
 from ..fitting import WholeFit
 from . import aberrations, summary, verdict
-
-CODES = (*summary.CODES, *verdict.CODES, "aberrations")  # of the findings of this stage
 
 
 def judge(fit: WholeFit) -> Record:
@@ -13,4 +13,4 @@ def judge(fit: WholeFit) -> Record:
     about_model = job.once(lambda alone: summary.describe(alone, fit.model))
     about_probe = job.once(lambda alone: aberrations.measure(alone, fit.state))
     about_image = job.once(lambda alone: verdict.weigh(alone, fit.model, outcome))
-    return job.record.without(*verdict.CODES).noting(*about_model, *about_probe, *about_image)
+    return replace(job.record, assessment=(*about_model, *about_probe, *about_image))

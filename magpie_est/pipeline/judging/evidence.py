@@ -21,7 +21,7 @@ from ...scan.noise import amplitude_loss, featureless_model, noise_of, unbiased
 from ...scan.sample import take_sample
 from ...solvers.sample import constrained
 from ...solvers.schedule import frames_per_pixel, redundancy, split
-from ...solvers.whole_object import WholeObject, beam_splines
+from ...solvers.whole_object import WholeObject
 from ...state import Kind, State
 from .. import limits
 from ..regions import scanned_area
@@ -143,8 +143,7 @@ def image_figures(
     ).tolist()
     broad = 0.0
     if not access.is_near_field(scan):
-        splines = beam_splines(replace(state), totals, access.canvas(scan))
-        broad = WholeObject(splines, totals).doubt(outcome.moments)
+        broad = WholeObject(replace(state), totals, access.canvas(scan)).doubt(outcome.moments)
     return {
         "overlap": overlap,
         "contrast": float(scales[0]) / level,

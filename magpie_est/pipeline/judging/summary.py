@@ -14,7 +14,6 @@ from ...state import State
 from ..job import Job
 from ..slices import thickness_of
 
-CODES = ("model",)
 # A part of the model that is smaller has made no visible difference to the image.
 LEAST_MOVE = 0.1  # pixels rms
 LEAST_FLICKER = 0.01  # rms

@@ -19,10 +19,6 @@ ERROR_WEIGHTS = 1.1, 3.3, 0.6, 0.18, 1.8  # fitted to simulations: see `_parts`
 MISSING = 0.45  # of the excess; a model that explains so much of it is missing from the fit
 STATIC = 0.3  # of the misfit; if more is the same in every frame, the detector is suspect
 POOR_FRAMES = 0.1  # of the frames
-CODES: tuple[str, ...] = ("error", "misfit", "halves", "unexplained", "modes_fall_short")
-CODES += ("wide_beam", "absorbs")
-CODES += ("static_misfit", "poor_frames", "overlap", "unresolved", "broad_features", "may_descan")
-CODES += tuple(f"needs_{name}" for name in ("n_slices", "n_probe_variations", "n_probe_modes"))
 FWHM = 2.355  # of a Gaussian blur, over its width
 RICHER_MODELS = {
     "n_slices": ("two slices", "The sample seems thick: set n_slices and slice_spacing."),

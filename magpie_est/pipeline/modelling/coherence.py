@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from ...physics.source import source_modes
+from ...physics.source import coherent_part
 from .. import limits
 from ..draft import Draft
 
@@ -16,7 +14,7 @@ def drop_needless_source(draft: Draft) -> Draft:
     job, trials, state = draft.job, draft.trials, draft.best.state
     if not (job.record.crystal_contrast and job.may_choose("n_probe_modes")):
         return draft
-    coherent = source_modes(state.probe, np.zeros((1, 2)), 1)
+    coherent = coherent_part(state.probe)
     rivals = draft.best.varied(replace(state.without_memory(), probe=coherent)), draft.best
     # Modes would also win by calming the noise of a bold step.
     calm = [replace(x, candidate=replace(x.candidate, alpha=1.0)) for x in rivals]

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import HostArray
 from ...estimators.trials import Trial
 from ...physics.probe_refinement import aperture, with_modes
-from ...physics.source import fly_path, gaussian_source, mode_shares, source_modes
+from ...physics.source import coherent_part, fly_path, gaussian_source, mode_shares, source_modes
 from ...report import correction
 from ..draft import Draft
 
@@ -18,8 +18,10 @@ SMALL_SOURCE, LARGE_SOURCE = 0.08, 0.2
 TRIED_SOURCES = 0.05, 0.09  # in much noise; two sizes give the parabola of the loss
 LEAST_SOURCE = 0.04  # a smaller one takes under 2 % off the image's contrast
 MIDDLING_SOURCE = 0.1  # a larger one needs more than the first count of modes
+BEYOND = 1.6  # the true variance over that of the least loss, in simulations
 HELD_EPOCHS = 5  # for the image to sharpen under a source
 COHERENT = 0.85  # of the power in the first mode; with more, the source's shape hardly matters
+RESHAPING = 0.25  # of the usual margin, for a source of another shape
 DIMINISHING = 0.3  # of the gain of the last modes, which is about the most that the next can gain
 
 
@@ -56,7 +58,8 @@ def _larger_probes(draft: Draft, *, may_reshape: bool) -> list[HostArray]:
     count = round(GROWTH * len(probe))
     probes = [with_modes(probe, count)]
     if may_reshape and mode_shares(probe)[0] < COHERENT:
-        probes += [source_modes(probe[:1], source, count) for source in _shaped_sources(draft)]
+        beam = coherent_part(probe)
+        probes += [source_modes(beam, source, count) for source in _shaped_sources(draft)]
     return probes
 
 
@@ -65,8 +68,7 @@ def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
 
     In much noise, free modes would only fit the noise. So the probe is held, and the source's
     variance is the one unknown. The probe and the image have grown to suit a coherent beam, which
-    puts the least loss about half way to the true variance. So the variance is taken at which the
-    loss is back at that of the coherent beam.
+    puts the least loss short of the true variance.
     """
     trials, best, probe = draft.trials, draft.best, draft.best.state.probe
 
@@ -83,7 +85,11 @@ def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
     if not np.isfinite(gains).all():
         return draft, 0.0
     bend, slope = np.polyfit(variances, gains / variances, 1)
-    size = LARGE_SOURCE if bend >= 0 else np.sqrt(np.clip(-slope / bend, 0, LARGE_SOURCE**2))
+    size = (
+        LARGE_SOURCE
+        if bend >= 0
+        else np.sqrt(np.clip(-BEYOND * slope / bend / 2, 0, LARGE_SOURCE**2))
+    )
     if slope <= 0 or size < LEAST_SOURCE:
         return draft, 0.0
     trial = trials.run(with_source(size), HELD_EPOCHS)
@@ -95,20 +101,25 @@ def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
 
 def add(draft: Draft) -> Draft:
     """Add modes for as long as they predict the held-out pixels better."""
-    job, trials = draft.job, draft.trials
+    job, trials, margin = draft.job, draft.trials, draft.job.effort.margin
     if not (job.may_change_probe and job.may_choose("n_probe_modes")):
         return draft
     if trials.is_noisy and len(draft.best.state.probe) == 1 and not job.is_near_field:
         draft, gained = _with_measured_source(draft)
-        if DIMINISHING * gained < job.effort.margin.of_signal:
+        if DIMINISHING * gained < margin.of_signal:
             return draft
+    # The wrong shape of a source costs the loss little, since the image blurs to make up for it.
+    reshaping = margin._replace(of_signal=RESHAPING * margin.of_signal)
     may_reshape = False
     while draft.can_improve:
         was_coherent = len(draft.best.state.probe) == 1
         probes = _larger_probes(draft, may_reshape=may_reshape)
-        race = draft.challenged(*(_with_probe(draft.best, modes) for modes in probes))
+        challengers = [_with_probe(draft.best, modes) for modes in probes]
+        race = draft.challenged(*challengers, margin=reshaping if may_reshape else margin)
         draft, may_reshape = draft.with_best(race.winner), was_coherent
         gained = race.gain * trials.unexplained(race.holder)
-        if not race.wins or DIMINISHING * gained < job.effort.margin.of_signal:
+        has_more_to_gain = DIMINISHING * gained > margin.of_signal
+        is_spreading = mode_shares(race.winner.state.probe)[0] < mode_shares(probes[0])[0]
+        if not (race.wins and (has_more_to_gain or (was_coherent and is_spreading))):
             break
     return draft

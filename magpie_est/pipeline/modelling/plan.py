@@ -47,7 +47,8 @@ def with_rich_model(job: Job) -> Job:
         settings["momentum"] = NEAR_FIELD_MOMENTUM
     is_thick = job.parameters.get("n_slices", 1) > 1
     is_small = len(job.cleaned) < FEW_FRAMES
-    is_delicate = job.is_near_field or is_small or (exposure.is_noisy and not is_thick)
+    has_image = job.options.start is not None
+    is_delicate = job.is_near_field or is_small or has_image or (exposure.is_noisy and not is_thick)
     job = job.choosing(**job.allowed(**settings))
     return job.noting(first_alpha=CALM if is_delicate else BOLD)
 

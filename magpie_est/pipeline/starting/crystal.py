@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from ...estimators.trials import ANY_GAIN, Candidate, Margin, PatchSize, Trial, Trials
 from ...physics.probe_refinement import aperture
-from ...physics.source import gaussian_source, source_modes
+from ...physics.source import coherent_part, gaussian_source, source_modes
 from ...probes import other_defocus
 from ...scan import access
 from ...scan.noise import signal_and_noise
@@ -59,7 +59,7 @@ def _with_source(job: Job, trials: Trials, candidate: Candidate) -> Candidate:
     settings = job.allowed(**SETTINGS, refine_positions=True, n_probe_modes=None)
     if len(probe) < N_MODES and job.may_choose("n_probe_modes"):
         rms = SOURCE / aperture(probe)
-        probe = source_modes(probe[:1], gaussian_source(rms, rms), N_MODES)
+        probe = source_modes(coherent_part(probe), gaussian_source(rms, rms), N_MODES)
     return replace(candidate, probe=probe, alpha=ALPHA).with_settings(**settings)
 
 
@@ -118,7 +118,7 @@ def try_slices(draft: Draft) -> Draft:
     geometry = next(x for x in geometries if x.linear is winner.candidate.linear)
     geometry = replace(geometry, linear=turn)
     # In focus the loss can hardly tell the twin, but atoms advance the phase.
-    if _may_be_twin(job) and _retards_phase(winner):
+    if _may_be_twin(job) and not has_known_defocus(draft) and _retards_phase(winner):
         geometry = _twin(geometry)
 
     depths = DEPTHS[:1] if has_users_slices else DEPTHS

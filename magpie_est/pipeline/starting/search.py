@@ -159,11 +159,11 @@ def _best_of(
 
 
 def _with_rich_model(job: Job, trials: Trials, best: Trial, likeliest: list[Candidate]) -> Trial:
-    """Race again for longer, with modes and positions and without the DPC start.
+    """Race again for longer, with modes and without the DPC start.
 
     A wrong start can explain more than the right one does while that lacks what the scan needs.
     """
-    rich = job.allowed(refine_positions=True, init=None)
+    rich = job.allowed(init=None)
     if job.may_change_probe and len(best.state.probe) < RICH_MODES:
         rich |= job.allowed(n_probe_modes=RICH_MODES)
     candidates = likeliest if best.candidate in likeliest else [*likeliest, best.candidate]
@@ -233,6 +233,8 @@ def write_down(draft: Draft) -> Job:
     """The draft's job, with the best trial's probe, map and slices in its record."""
     job, candidate = draft.job, draft.best.candidate
     job = job.noting(*_about_probe(job, candidate)).mapped(candidate.linear)
+    # The choice of a twin is told after the turn that it speaks of.
+    job = job.noting(*(finding for finding in job.record.findings if finding.code == "twin"))
     thickness = ("n_slices", "slice_spacing")
     job = job.choosing(**{name: x for name, x in candidate.settings.items() if name in thickness})
     has_own_object = not isinstance(job.parameters["init"], str | None)
