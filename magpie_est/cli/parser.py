@@ -243,7 +243,8 @@ RUNNING: dict[str, dict[str, Any]] = {
 OPTIONS = RUNNING | LOADING | PREPARING | FITTING
 # For --help. What is left over comes last.
 GROUPS = {
-    "most often needed (all lengths are in metres)": "output overwrite effort positions scan_step crop",
+    "most often needed (all lengths are in metres)": "output overwrite effort positions "
+    "scan_step crop",
     "the instrument, where the file does not say": "energy voltage wavelength distance "
     "detector_pixel pixel_size near_field focus_distance",
     "what is written": "tiff unwrap remove_ramp export_probe frc json strict quiet",

@@ -50,10 +50,7 @@ def monitored_gains(flux: HostArray) -> HostArray:
 
 def first_gains(totals: HostArray, positions: HostArray, flux: HostArray | None) -> HostArray:
     """The monitor, or else each frame's counts over its neighbours', which are absorbed alike."""
-    if flux is None:
-        gains = totals / _usual_counts(totals, positions)
-    else:
-        gains = monitored_gains(flux)
+    gains = totals / _usual_counts(totals, positions) if flux is None else monitored_gains(flux)
     return np.where(totals > 0, np.maximum(gains, LEAST_GAIN), 1.0)
 
 

@@ -83,9 +83,9 @@ class Splines:
 
     def integral(self, slopes: HostArray) -> HostArray:
         """The coefficients of the function that best has these slopes at the frames."""
-        return self._solve(
-            sum(s.T @ (self._weights * slopes[:, i]) for i, s in enumerate(self._slopes))
-        )
+        down, across = self._slopes
+        weighted = self._weights[:, None] * slopes
+        return self._solve(down.T @ weighted[:, 0] + across.T @ weighted[:, 1])
 
     def average(self, values: HostArray) -> HostArray:
         """Those of a function that follows these values, and fades where there is no frame."""

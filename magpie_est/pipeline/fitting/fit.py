@@ -93,7 +93,7 @@ def _progress(record: Record, model: MAGPIE, converged: bool) -> Record:
 
 
 def converge(fit: WholeFit) -> WholeFit:
-    """Run the epochs that are left. The fit has not ended if they ran out, or a callback said so."""
+    """Run the epochs that are left. If they run out, or a callback stops it, it has not ended."""
     if fit.has_ended:
         return fit
     job, model = fit.job, fit.model

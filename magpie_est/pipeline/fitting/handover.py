@@ -19,6 +19,7 @@ from ..job import Job
 from ..modelling.plan import PatchFit
 
 CRYSTAL_EPOCHS = 5  # between two exaggerations of the phase
+BACKGROUND_BLUR = 9  # pixels, which smooths the noise of the mean frame away
 LOBES = 4  # of the Lanczos kernel that interpolates the object
 
 
@@ -63,12 +64,10 @@ def _padded_background(patch: HostArray, job: Job) -> HostArray:
     before = np.array(scan.frame_shape) // 2 - np.array(patch.shape) // 2
     after = np.subtract(scan.frame_shape, patch.shape) - before
     padded = np.fft.ifftshift(np.pad(np.fft.fftshift(patch), np.c_[before, after], mode="edge"))
-    statistics = job.statistics
-    ceiling = np.where(statistics.n_valid > 0, statistics.mean_frame, np.inf)
-    ceiling = ndimage.uniform_filter(
-        np.minimum(access.to_model_layout(scan, ceiling), padded), 9, mode="wrap"
-    )
-    return ceiling
+    # No pixel has more background than it has counts.
+    ceiling = np.where(job.statistics.n_valid > 0, job.statistics.mean_frame, np.inf)
+    bounded = np.minimum(padded, access.to_model_layout(scan, ceiling))
+    return ndimage.uniform_filter(bounded, BACKGROUND_BLUR, mode="wrap")
 
 
 def _take_over(state: State, job: Job, patch_fit: PatchFit) -> None:

@@ -81,8 +81,8 @@ def rescale(draft: Draft) -> Draft:
 
     # A wrong scale takes up some of a beam's blur, so it must also win where modes can do that.
     if wins and _has_focus(draft):
-        modes = {"n_probe_modes": max(RICH_MODES, len(best.state.probe))}
-        rivals = [trial.varied(**modes) for trial in (given, scaled)]
+        n_modes = max(RICH_MODES, len(best.state.probe))
+        rivals = [trial.varied(n_probe_modes=n_modes) for trial in (given, scaled)]
         holder, challenger = trials.run_all(rivals, EPOCHS_WITH_MODES)
         wins = trials.compare(holder, challenger, ANY_GAIN).wins
     if not wins:
