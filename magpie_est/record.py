@@ -17,6 +17,7 @@ from .scan.filtered import filtered
 from .scan.geometry import OPTICS
 from .scan.model_grid import on_model_grid
 from .scan.noise import Noise
+from .scan.seams import Seam, opened
 from .scan.sharing import Sharing
 
 
@@ -53,6 +54,7 @@ class Record:
 
     loaded: HostArray | None  # the positions as loaded; a result of format 2 lacks them
     numbers: HostArray | None = None  # of those frames in their file, unless scans were joined
+    fingerprint: str | None = None  # of their counts; results before format 4 lack it
 
     # What the user asked for.
     skip: tuple[str, ...] = ()
@@ -61,6 +63,8 @@ class Record:
 
     # The corrections.
     pixels: tuple[int, ...] = ()  # to mask, as flat indices into a frame
+    hits: HostArray | None = None  # to mask: rows of a frame and a flat index into it
+    seams: tuple[Seam, ...] = ()
     saturation: float | None = None
     rim: int = 0  # pixels to mask along each side of a frame
     sharing: Sharing | None = None
@@ -128,7 +132,8 @@ class Record:
     @property
     def cleaning(self) -> tuple[Any, ...]:
         """All that `cleaned` depends on, as values that can be compared."""
-        detector = self.pixels, self.rim, self.sharing, self.saturation
+        n_hits = 0 if self.hits is None else len(self.hits)
+        detector = self.pixels, n_hits, self.seams, self.rim, self.sharing, self.saturation
         grid = self.optics.get("surface_tilt"), self.optics.get("oversampling")
         descan = None if self.descan is None else self.descan.tolist()
         return detector, grid, self.dropped, self.set_aside, descan
@@ -143,16 +148,28 @@ class Record:
         return mask
 
     def masked(self, scan: Scan) -> Scan:
-        """The scan with the corrections of the detector, which hold for any frame."""
+        """The scan with the corrections of the detector."""
         is_raw = not access.treatments(scan)  # or it has been calibrated
         if is_raw and (self.pixels or self.rim):
             inside = np.pad(np.ones(np.subtract(scan.frame_shape, 2 * self.rim), bool), self.rim)
             scan = access.masked(scan, inside & ~self.bad_pixels(scan))
+        if is_raw and self.hits is not None:
+            scan = self._without_hits(scan)
+        if is_raw and self.seams:
+            scan = opened(scan, self.seams)
         if is_raw and self.sharing is not None:
             scan = access.treated(filtered(scan, self.sharing.undone), "sharing")
         if is_raw and self.saturation is not None:
             scan = access.changed(scan, saturation=self.saturation)
         return self.with_optics(scan)
+
+    def _without_hits(self, scan: Scan) -> Scan:
+        assert self.hits is not None and self.loaded is not None
+        rows = match(scan.positions, self.loaded)
+        frames = np.full(len(self.loaded), -1)
+        frames[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+        frames, pixels = frames[self.hits[:, 0]], self.hits[:, 1]
+        return access.without_pixels(scan, frames[frames >= 0], pixels[frames >= 0])
 
     def with_optics(self, scan: Scan) -> Scan:
         if not self.optics:

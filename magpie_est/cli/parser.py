@@ -79,6 +79,7 @@ LOADING: dict[str, dict[str, Any]] = {
     "probe": {**FILE, "help": "a .npy file, or an earlier result"},
     "valid": {**FILE, "help": "a .npy or TIFF file, non-zero at good pixels"},
     "dark": {**FILE, "help": "a .npy or TIFF file to subtract"},
+    "flat_field": {**FILE, "help": "a .npy or TIFF image of an even light, to divide by"},
     "wavelength": METRES,
     "energy": {"type": float, "metavar": "EV", "help": "of the photons"},
     "voltage": {"type": float, "metavar": "V", "help": "of the electrons"},
@@ -252,7 +253,8 @@ GROUPS = {
     "checkpoint_every",
     "frames and their positions": "frames flyback scan_shape scan_number position_unit "
     "position_columns datasets parameters orientation",
-    "the detector": "valid dark center dc binning detector_gain read_noise point_spread descan",
+    "the detector": "valid dark flat_field center dc binning detector_gain read_noise "
+    "point_spread descan",
     "the beam and the sample": "probe convergence zone_plate defocus spectrum oversampling "
     "surface_tilt position_axes crystal_tilt",
     "the machine": "device n_jobs mpi lazy memory_budget batch_size max_object_pixels",

@@ -28,6 +28,7 @@ from ..engines.portable import model_frames
 from ..record import Record
 from ..scan import Scan, access
 from ..scan.model_grid import as_recorded, is_resampled, on_model_grid
+from ..scan.seams import closed
 from ..solvers import loop, schedule
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
@@ -132,8 +133,11 @@ class Retriever(BaseEstimator, ABC):
         xp, geometry = namespace(frames), scan.geometry
         if access.is_centered(scan):
             frames = xp.fft.fftshift(frames, axes=(1, 2))
-        if geometry and is_resampled(geometry) and "grid" not in access.treatments(given):
-            frames = move(as_recorded(to_host(frames), geometry, given), frames, frames.dtype)
+        treatments = access.treatments(given)
+        if geometry and is_resampled(geometry) and "grid" not in treatments:
+            frames = move(as_recorded(to_host(frames), geometry, given.dc), frames, frames.dtype)
+        if self._record is not None and self._record.seams and not treatments:
+            frames = move(closed(to_host(frames), self._record.seams, given), frames, frames.dtype)
         return xp.reshape(frames, (*frame_axes(data), *frames.shape[1:]))
 
     @on_their_device

@@ -50,11 +50,9 @@ def is_placed(state: State, scan: Scan) -> bool:
 
 def as_it_was_fitted(state: State, record: Record, scan: Scan, *, drop: bool) -> Scan:
     """The scan, or some of its frames, with the corrections that `reconstruct` made."""
-    _check_frames(
-        state,
-        scan,
-        record.optics.get("oversampling", scan.geometry.oversampling if scan.geometry else 1),
-    )
+    own_oversampling = scan.geometry.oversampling if scan.geometry else 1
+    if not record.seams:  # which may widen the frames; `state_for` checks those
+        _check_frames(state, scan, record.optics.get("oversampling", own_oversampling))
     if record.loaded is None:
         if len(scan) != len(state.positions) + len(record.dropped):
             return record.masked(scan)

@@ -202,7 +202,7 @@ class Trials:
         Gives the kind of estimator, and the parameters that no candidate sets.
     size : PatchSize
     middle : array of shape (2,), optional
-        The position that the patch lies around. The default is the middle of the scan.
+        The position that the patch lies around. The default is the middle of the lit frames.
     like : Trials, optional
         Use its frames and hold out the same pixels, so that its trials compare with these.
     """
@@ -225,6 +225,7 @@ class Trials:
         self.is_noisy = self.noise_share > NOISY
         if like is None:
             self.shape: Shape = signal_shape(scan, size.signal_kept, with_scatter=size.with_scatter)
+            middle = access.lit_middle(scan) if middle is None else middle
             self.frames: HostArray = access.middle_frames(scan, self._n_frames(scan, size), middle)
         else:
             rows, columns = np.rint(scan.frame_shape / like.coarsening).astype(int).tolist()

@@ -104,7 +104,8 @@ def plan_preparation(
     there = np.arange(len(stored)) if recording.selection is None else recording.selection
     picks = np.unique(there[np.linspace(0, len(there) - 1, count).astype(int)])
     sample = stored[picks]
-    dark, efficiency = (_image(n, getattr(recording, n), shape) for n in ("dark", "efficiency"))
+    dark = _image("dark", recording.dark, shape)
+    efficiency = _image("flat_field", recording.efficiency, shape)
     plan = Preparation(
         start=(0, 0),
         size=shape,

@@ -105,6 +105,19 @@ def _wavelength(
     return wavelength if energy is None else photon_wavelength(energy, "eV")
 
 
+def _efficiency(flat_field: HostArray) -> HostArray:
+    """Each pixel's response over the usual one, and 0 where it has none."""
+    if flat_field.ndim not in (2, 3) or flat_field.dtype.kind == "c":
+        raise ValueError(
+            f"flat_field must be a real image, or a stack of them; got shape {flat_field.shape}."
+        )
+    image = flat_field.mean(axis=0) if flat_field.ndim == 3 else flat_field.astype(float)
+    responds = np.isfinite(image) & (image > 0)
+    if not responds.any():
+        raise ValueError("flat_field has no positive pixel. Pass an image of an even light.")
+    return np.where(responds, image / np.median(image[responds]), 0)
+
+
 def overrides(options: Mapping[str, Any]) -> dict[str, Any]:
     """What takes the place of a recording's own fields."""
     names: tuple[str, ...] = (
@@ -120,6 +133,8 @@ def overrides(options: Mapping[str, Any]) -> dict[str, Any]:
     found["wavelength"] = _wavelength(*(options[n] for n in ("wavelength", "energy", "voltage")))
     for name in ("probe", "dark", "valid"):
         found[name] = None if options[name] is None else _array(name, options[name])
+    if options["flat_field"] is not None:
+        found["efficiency"] = _efficiency(_array("flat_field", options["flat_field"]))
     for name in ("spectrum", "point_spread"):
         found[name] = _numbers(name, options[name])
     if found["position_axes"] not in (None, "stage", "laboratory"):

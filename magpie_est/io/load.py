@@ -17,7 +17,7 @@ from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.canvas import MAX_OBJECT_PIXELS
 from ..scan.checks import check_flux
 from ..scan.cropping import resample_probe
-from ..scan.geometry import for_frames
+from ..scan.geometry import for_frames, positive_pair
 from ..scan.optics import binned_spread, surface_axes
 from . import formats, given
 from .files import FileError, StrPath, reading
@@ -29,6 +29,7 @@ from .recording import Recording, Request
 from .units import PIXELS, queries
 
 LENGTHS = ("wavelength", "distance", "detector_pixel", "pixel_size")
+SAME_LENGTH = 0.02  # relative; a length that is typed in has two or three digits
 
 
 def load_scan(
@@ -47,6 +48,7 @@ def load_scan(
     probe: Any = None,
     valid: Any = None,
     dark: Any = None,
+    flat_field: Any = None,
     wavelength: float | None = None,
     energy: float | None = None,
     voltage: float | None = None,
@@ -101,6 +103,9 @@ def load_scan(
     probe, valid, dark : array or path, optional
         Arrays, or .npy or TIFF files. `valid` is true at good pixels; `dark` is subtracted.
         `probe` may be a result.
+    flat_field : array or path, optional
+        The detector's image of an even light, without its dark frame, or a stack of them. Frames
+        are divided by it over its median. Pixels at which it is not positive are masked.
     wavelength, energy, voltage : float, optional
         One of: the wavelength, the photon energy in eV, or the electrons' voltage in V.
     distance, detector_pixel, pixel_size, near_field, focus_distance : optional
@@ -215,6 +220,18 @@ def _naming_the_near_field(recording: Recording, *, is_the_files: bool) -> Itera
         ) from None
 
 
+def _query_pixel_size(recording: Recording) -> None:
+    """Warn if the pixel size that was given is not the one that the other lengths imply."""
+    lengths = {name: getattr(recording, name) for name in (*LENGTHS[:3], "surface_tilt")}
+    implied = for_frames(Geometry(**lengths), recording.frames.shape[-2:]).pixel_size
+    stated = positive_pair("pixel_size", recording.pixel_size)
+    if not np.allclose(stated, implied, rtol=SAME_LENGTH, atol=0):
+        recording.caveats.append(
+            f"pixel_size is {stated[0]:.4g} m, but the wavelength, the distance and the detector's "
+            f"pixel give {implied[0]:.4g} m for the frames as stored. pixel_size is used."
+        )
+
+
 def _override(recording: Recording, overrides: dict[str, Any]) -> None:
     # A pixel size that the file derived from other lengths must not outlive them.
     changed = {
@@ -226,6 +243,8 @@ def _override(recording: Recording, overrides: dict[str, Any]) -> None:
     if "detector_pixel" in overrides or (changed and known):
         recording.pixel_size = None
     vars(recording).update(overrides)
+    if "pixel_size" in overrides and known and not recording.near_field:
+        _query_pixel_size(recording)
     if not recording.near_field and "focus_distance" not in overrides:
         recording.focus_distance = None
     if (recording.focus_distance or 0) < 0 and "focus_distance" not in overrides:

@@ -12,6 +12,7 @@ from ..report import CORRECTION, UNFINISHED, Finding, Report
 from ..scan.canvas import Canvas
 from ..scan.geometry import OPTICS
 from ..scan.noise import Noise
+from ..scan.seams import Seam
 from ..scan.sharing import Sharing
 from ..state import State
 from .files import FileError
@@ -21,6 +22,7 @@ ARRAYS = {
     Record: (
         "loaded",
         "numbers",
+        "hits",
         "descan",
         "moves",
         "linear",
@@ -63,6 +65,7 @@ def record_from(values: dict[str, Any], read: Read, state: State) -> Record:
     found["fit"], found["noise"] = Fit(found["fit"]), found["noise"] and Noise(*found["noise"])
     found["assessment"] = tuple(Finding(**x) for x in values.get("assessment", ()))
     found["sharing"] = found.get("sharing") and Sharing(*found["sharing"])
+    found["seams"] = tuple(Seam(*seam) for seam in found.get("seams", ()))
     if canvas := found["canvas"]:
         found["canvas"] = Canvas(tuple(canvas["origin"]), tuple(canvas["shape"]))
     if "twin_is_open" not in values:
@@ -111,6 +114,14 @@ def _checked(record: Record, state: State) -> Record:
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)
+    agree &= all(0 <= x.line < window[x.axis % 2] and 0 < x.gap < 8 for x in record.seams)
+    if record.hits is not None:
+        agree &= (
+            record.hits.ndim == 2 and record.hits.shape[1] == 2 and record.hits.dtype.kind == "i"
+        )
+        agree = agree and bool(
+            ((record.hits >= 0) & (record.hits < (n_loaded, np.prod(window)))).all()
+        )
     agree &= record.optics.keys() <= set(OPTICS)
     agree &= 0 <= 2 * record.rim < min(window)
     if not agree or (record.probe is not None and record.probe.shape[-2:] != window):

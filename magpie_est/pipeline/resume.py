@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import to_host
+from ..arrays import HostArray, to_host
 from ..estimators import MAGPIE, fitted
 from ..estimators.reuse import is_same_data
 from ..record import Fit, Record
 from ..scan.canvas import WHOLE_PIXEL_TOLERANCE
 from ..scan.maps import IDENTITY, is_near
 from ..scan.scan import ORIENTATIONS
-from .diagnosis import blank_and_absurd
+from .diagnosis import BLANK
 from .fitting import REVIEWS, WholeFit
 from .inputs import as_model
 from .job import Job
@@ -21,11 +21,16 @@ log = logging.getLogger("magpie_est")
 OTHER_DATA = "The result was made from other data, or other reading options. Repeat those."
 
 
+def _dropped_by_format_1(totals: HostArray) -> HostArray:
+    median = np.median(totals[totals > 0])
+    return (totals < BLANK * median) | (totals > median / BLANK)
+
+
 def _older_record(job: Job, model: MAGPIE) -> Record:
     """For a result that does not hold its options, or that an estimator made by itself."""
     state, record, loaded = fitted.state_of(model), fitted.record_of(model), job.loaded
     if record is None:
-        is_bad = np.any(blank_and_absurd(job.statistics.totals), axis=0)
+        is_bad = _dropped_by_format_1(job.statistics.totals)
         dropped = np.flatnonzero(is_bad & (len(loaded) > len(state.positions))).tolist()
         stage = Fit.LAST_EPOCH if model.converged_ else Fit.RUNNING
         record = Record(None, dropped=tuple(dropped), fit=stage)

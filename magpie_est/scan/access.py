@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..arrays import Array, HostArray, is_foreign, move, to_host
 from .canvas import Canvas
 from .lazy import LazyFrames
 from .scan import Scan
-from .statistics import Statistics
+from .statistics import Statistics, lit_frames
 
 ELECTRON_WAVELENGTH = 1.3e-11  # metres; it is an electron's at 9 kV, and a photon's at 95 keV
 
@@ -126,6 +127,29 @@ def masked(scan: Scan, keep: HostArray) -> Scan:
     return changed(scan, valid=keep if scan.valid is None else keep & scan.valid)
 
 
+def _without_hits(
+    hits: HostArray, frames: HostArray, indices: HostArray
+) -> tuple[HostArray, HostArray | None]:
+    """A step of `LazyFrames`. Each of the `hits` is a stored frame's index and a flat pixel."""
+    here = hits[np.isin(hits[:, 0], indices)]
+    if not len(here):
+        return frames, None
+    rows, columns = np.nonzero(indices[:, None] == here[:, 0])
+    valid = np.ones(frames.shape, bool)
+    valid.reshape(len(frames), -1)[rows, here[columns, 1]] = False
+    return frames, valid
+
+
+def without_pixels(scan: Scan, frames: HostArray, pixels: HostArray) -> Scan:
+    """The same scan, in which each of these flat pixels is masked in one of these frames."""
+    if is_lazy(scan):
+        hits = np.c_[scan.frames.stored_indices(frames), pixels]
+        return changed(scan, frames=scan.frames.then(partial(_without_hits, hits)))
+    keep = np.ones(scan.shape, bool)
+    keep.reshape(len(scan), -1)[frames, pixels] = False
+    return masked(scan, keep)
+
+
 def without_frames(scan: Scan, indices: HostArray) -> Scan:
     """The same scan, in which these frames keep their places but constrain nothing."""
     set_aside = scan.set_aside.copy()
@@ -152,6 +176,12 @@ def middle_frames(scan: Scan, count: int, middle: HostArray | None = None) -> Ho
     middle = np.median(scan.positions[usable], axis=0) if middle is None else middle
     offsets = scan.positions[usable] - middle
     return np.sort(usable[np.argsort(np.abs(offsets).max(axis=1), kind="stable")[:count]])
+
+
+def lit_middle(scan: Scan) -> HostArray:
+    """The median position of the frames that have light."""
+    is_lit = lit_frames(statistics(scan).totals)
+    return np.median(scan.positions[is_lit if is_lit.any() else ~scan.set_aside], axis=0)
 
 
 def with_file_pixels(scan: Scan, places: HostArray) -> Scan:

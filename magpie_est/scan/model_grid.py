@@ -99,11 +99,12 @@ def on_model_grid(scan: Scan) -> Scan:
     return access.moved(new, scan.positions)
 
 
-def as_recorded(frames: HostArray, geometry: Geometry, scan: Scan) -> HostArray:
-    """The model's centred frames on the pixels of the `scan` as it was recorded."""
-    (height, width), factor = scan.frame_shape, geometry.oversampling
+def as_recorded(frames: HostArray, geometry: Geometry, dc: str) -> HostArray:
+    """The model's centred frames on the detector's own pixels, with the beam at `dc`."""
+    factor = geometry.oversampling
+    height, width = frames.shape[1] // factor, frames.shape[2] // factor
     frames = np.roll(frames, [factor * (n // 2) - factor * n // 2 for n in (height, width)], (1, 2))
     frames = frames.reshape(-1, height, factor, width, factor).sum(axis=(2, 4))
     if geometry.surface_tilt:
-        frames = _resampled(frames, _places(geometry, scan.frame_shape, on_detector=False))
-    return frames if scan.dc == "center" else np.fft.ifftshift(frames, axes=(1, 2))
+        frames = _resampled(frames, _places(geometry, (height, width), on_detector=False))
+    return frames if dc == "center" else np.fft.ifftshift(frames, axes=(1, 2))

@@ -16,6 +16,7 @@ from ..arrays import HostArray
 from . import access
 from .sample import Sample, centred, take_sample
 from .scan import Scan
+from .statistics import typical_counts
 
 Loss = Callable[[HostArray, HostArray], HostArray]  # of the counts and the model, pixel by pixel
 
@@ -129,7 +130,8 @@ def estimate_noise(sample: Sample) -> Noise:
     """From frames with the beam in the middle."""
     _, counts, valid = sample
     step, totals = _step(counts), np.abs(counts).sum(axis=(1, 2))
-    ordinary = np.abs(totals - np.median(totals)) <= 0.5 * np.median(totals)
+    typical = typical_counts(totals)
+    ordinary = np.abs(totals - typical) <= 0.5 * typical
     if ordinary.sum() < 4:
         return Noise(step, 0.0, step)
     counts, valid = counts[ordinary], valid[ordinary]

@@ -9,6 +9,8 @@ from ..arrays import Array, HostArray, namespace, to_host
 
 PIXELS_PER_READ = 2**18  # keeps temporaries in the cache
 DC_MARGIN = 0.1
+BRIGHTEST = 0.98  # the quantile of the frames' counts that a few absurd frames leave alone
+DARK = 0.01  # of those counts, for a frame behind something opaque
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,17 @@ class Statistics:
     @property
     def mean_frame(self) -> HostArray:
         return self.frame_sum / np.maximum(self.n_valid, 1)
+
+
+def lit_frames(totals: HostArray) -> HostArray:
+    """Whether each frame has light. Of a sample in an opaque holder, most may have next to none."""
+    return totals > DARK * np.quantile(totals, BRIGHTEST, method="lower")
+
+
+def typical_counts(totals: HostArray) -> float:
+    """The median counts of the frames that have light."""
+    is_lit = lit_frames(totals)
+    return float(np.median(totals[is_lit])) if is_lit.any() else 1.0
 
 
 def summarise(pieces: Iterable[tuple[Array, Array | None]]) -> Statistics:

@@ -7,11 +7,13 @@ from ..arrays import HostArray, move, namespace, to_host
 from ..engines import Outcome
 from ..physics.gains import best_change
 from ..physics.probe_refinement import with_modes
+from ..scan.statistics import typical_counts
 from ..state import State
 
 NEIGHBOURS = 8
 SMOOTHER = 3.0  # times; under ordinary flicker a mean is less than twice as smooth as a median
 LEAST_GAIN = 1e-4
+OPAQUE = 0.05  # of the usual counts, for the brighter frames of a neighbourhood
 FIRST_VARIATION_EPOCH = 3  # until then the frames' errors are those of the object
 WEIGHT_STEP = 1.5
 LARGEST_WEIGHT = 2.0  # a frame's step on a variation grows with its weight squared
@@ -48,10 +50,18 @@ def monitored_gains(flux: HostArray) -> HostArray:
     return np.maximum(flux / np.median(flux[flux > 0]), LEAST_GAIN)
 
 
+def in_the_open(totals: HostArray, positions: HostArray) -> HostArray:
+    """Whether each frame's gain can be told, which it cannot behind something opaque."""
+    around = nearby(totals, positions, np.ones(len(totals), bool))
+    return (totals > 0) & (np.quantile(around, 0.75, axis=1) > OPAQUE * typical_counts(totals))
+
+
 def first_gains(totals: HostArray, positions: HostArray, flux: HostArray | None) -> HostArray:
     """The monitor, or else each frame's counts over its neighbours', which are absorbed alike."""
-    gains = totals / _usual_counts(totals, positions) if flux is None else monitored_gains(flux)
-    return np.where(totals > 0, np.maximum(gains, LEAST_GAIN), 1.0)
+    if flux is not None:
+        return np.where(totals > 0, monitored_gains(flux), 1.0)
+    gains = np.maximum(totals / _usual_counts(totals, positions), LEAST_GAIN)
+    return np.where(in_the_open(totals, positions), gains, 1.0)
 
 
 def gain_changes(outcome: Outcome) -> HostArray:
@@ -59,11 +69,12 @@ def gain_changes(outcome: Outcome) -> HostArray:
     return np.log(best_change(outcome.gain_pull, outcome.gain_curvature))
 
 
-def move_gains(state: State, changes: HostArray, is_seen: HostArray) -> None:
+def move_gains(state: State, changes: HostArray, is_seen: HostArray, nominal: HostArray) -> None:
+    """Change the gains' logarithms. Those that are not seen stay at their `nominal` values."""
     assert state.gains is not None
     logs = np.log(state.gains) + changes
     logs -= np.median(logs[is_seen])  # a factor that all share is the probe's or the object's
-    state.gains = np.where(is_seen, np.maximum(np.exp(logs), LEAST_GAIN), 1.0)
+    state.gains = np.where(is_seen, np.maximum(np.exp(logs), LEAST_GAIN), nominal)
 
 
 def set_variations(state: State, count: int) -> None:

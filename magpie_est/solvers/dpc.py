@@ -12,6 +12,7 @@ from ..physics.probe_refinement import centroid
 from ..physics.projection import intensity
 from ..scan import Scan, access
 from ..scan.canvas import Canvas, typical_step
+from ..scan.statistics import typical_counts
 from .beam import local_median, nearby
 from .splines import Splines
 
@@ -116,7 +117,7 @@ def dpc_phase(work: Workload, probe: Array) -> HostArray:
     modes = to_host(probe).astype(complex)
     found = work.all_frames(centres_of_mass(work.own, intensity(np.fft.fft2(modes))))
     counts = found[:, 2]
-    weights = np.minimum(counts / np.median(counts[counts > 0]), 1)
+    weights = np.minimum(counts / typical_counts(counts), 1)
     centres = work.scan.positions + centroid(modes)
     false_slopes, doubt = from_absorption(modes, centres, counts)
     slopes = found[:, :2] - false_slopes

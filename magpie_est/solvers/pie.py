@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import to_host
+from ..arrays import HostArray, to_host
 from ..engines import Engine, Measures, Outcome, SweepRule
 from ..physics.background import step_background
 from ..physics.probe_refinement import aperture, relaxation
@@ -44,6 +44,11 @@ class Sweeps(Solver):
         return whole_object.WholeObject(
             self.state, work.statistics.totals, access.canvas(work.scan)
         )
+
+    @cached_property
+    def _is_in_the_open(self) -> HostArray:
+        work = self.engine.work
+        return beam.in_the_open(work.statistics.totals, work.scan.positions)
 
     @cached_property
     def _restraint(self) -> Restraint:
@@ -120,9 +125,12 @@ class Sweeps(Solver):
         positions.move_positions(self.state, moves, outcome, step, self.engine)
 
     def _move_gains(self, outcome: Outcome, step: float) -> None:
-        changes = beam.gain_changes(outcome)
+        is_seen = self._is_in_the_open & (outcome.gain_curvature > 0)
+        changes = np.where(is_seen, beam.gain_changes(outcome), 0)
         if self.extras.restrain:
             changes = self._restraint.gain_changes(self.state, changes, outcome)
-        beam.move_gains(self.state, step * changes, outcome.gain_curvature > 0)
+        flux, totals = self.engine.work.scan.flux, self.engine.work.statistics.totals
+        nominal = np.ones(len(totals)) if flux is None else beam.monitored_gains(flux)
+        beam.move_gains(self.state, step * changes, is_seen, np.where(totals > 0, nominal, 1.0))
         if self.extras.restrain and self.extras.constraint != "phase":
             self._shading.move_to_object(self.state, step)

@@ -10,6 +10,7 @@ from ..arrays import HostArray, move, to_host
 from ..physics.moments import smooth_errors
 from ..physics.probe_refinement import centroid, radius_of
 from ..scan.canvas import Canvas, typical_step
+from ..scan.statistics import typical_counts
 from ..state import State
 from .dpc import fanning
 from .schedule import redundancy
@@ -34,7 +35,7 @@ def is_done(state: State) -> bool:
 
 def _weights(totals: HostArray) -> HostArray:
     """How much each frame counts. A dim one is noisy."""
-    return np.minimum(totals / np.median(totals[totals > 0]), 1)
+    return np.minimum(totals / typical_counts(totals), 1)
 
 
 def beam_splines(state: State, totals: HostArray, whole: Canvas) -> Splines:

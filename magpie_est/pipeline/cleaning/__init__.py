@@ -1,7 +1,7 @@
 """The first stage: mending what the frames show to be wrong by themselves, with no fit."""
 
 from ..job import Job
-from . import descan, detector, frames, given, noise, rim, spectrum, stored_probe
+from . import descan, detector, frames, given, hits, noise, rim, seams, spectrum, stored_probe
 
 
 def clean(job: Job) -> Job:
@@ -9,7 +9,11 @@ def clean(job: Job) -> Job:
     job = given.follow_options(job)
     job = job.after(noise.measure)
     if not job.skips("detector"):
+        job = hits.mask_hits(job)
+        if job.record.hits is not None:  # they have passed for noise
+            job = job.after(noise.measure)
         job = job.after(detector.mask_pixels)
+        job = job.after(seams.open_seams)
         job = job.after(noise.undo_sharing)
         job = job.after(rim.mask)
     if not job.skips("frames"):

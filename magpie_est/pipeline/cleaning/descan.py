@@ -8,6 +8,7 @@ from ...arrays import HostArray
 from ...report import correction
 from ...scan import Scan
 from ...scan.sample import centred, take_sample
+from ...scan.statistics import lit_frames
 from ..job import Job
 
 SAMPLE_PIXELS = 2**22  # in the frames whose centres of mass are taken
@@ -24,7 +25,7 @@ class Movement(NamedTuple):
 def beam_movement(scan: Scan) -> Movement:
     sample = centred(scan, take_sample(scan, SAMPLE_PIXELS))
     totals = sample.counts.sum(axis=(1, 2), dtype=float)
-    is_lit = totals > 0
+    is_lit = lit_frames(totals)
     profiles = sample.counts.sum(axis=2), sample.counts.sum(axis=1)
     moments = np.stack([profile @ np.arange(profile.shape[1]) for profile in profiles], axis=1)
     centres = moments[is_lit] / totals[is_lit, None]
@@ -40,7 +41,7 @@ def hold_beam(job: Job) -> Job:
     if job.is_near_field:
         raise ValueError("descan applies to the far field only. Leave it out.")
     scan = job.cleaned
-    oversampling = scan.frame_shape[0] / job.loaded.frame_shape[0]
+    oversampling = scan.geometry.oversampling if scan.geometry else 1
     descan = beam_movement(scan).linear / oversampling  # it acts on the detector's own pixels
     reach = float(np.abs((scan.positions - scan.positions.mean(axis=0)) @ descan).max())
     sentence = f"Moved the beam back by up to {reach:.2g} detector pixels."

@@ -8,7 +8,7 @@ from scipy import ndimage
 from ...arrays import HostArray
 from ...estimators.trials import SIGNIFICANT
 from ...report import correction
-from ...scan import Scan
+from ...scan import Scan, access
 from ...scan.maps import opposite
 from ...scan.noise import Noise, noise_of
 from ...scan.sample import centred, take_sample
@@ -19,6 +19,8 @@ SURE = 25.0  # photons; a pixel that should have seen so many and saw none is de
 HOT = 3.0  # times its neighbours; frames that are sampled finely enough have no sharper peak
 FAINT = 1e-3  # of the beam's peak; a pixel that is fainter does no harm even if it is hot
 SHARPEST_SPECKLE = 0.95  # the quantile of the bright field's sharpness that is surely the beam's
+BRIGHTEST_SPECKLE = 25.0  # times the median around it, which a speckle reaches once in 10^7 times
+PLATEAU = 10.0  # times the dark field, for a bright field
 DARK_FIELD = 0.3  # of the pixels; a dark area that is larger is the beam's own
 PILED_UP = 5.0  # times the pixels at each level below it, for a top level that clips
 LEAST_READINGS = 8  # frames, and pixels along a side; fewer cannot show a fault
@@ -76,7 +78,13 @@ def _dead(sums: HostArray, usable: HostArray) -> HostArray:
     return dead & (dead.mean() < DARK_FIELD)  # or it is the dark between a crystal's spots
 
 
-def _hot(counts: HostArray, usable: HostArray, noise: Noise) -> HostArray:
+def _is_flat_in_the_middle(broad: HostArray) -> bool:
+    """Whether the middle of a smoothed frame is a bright plateau, as a focused beam's disc is."""
+    middle = broad[tuple(slice(max(n // 2 - 3, 0), n // 2 + 4) for n in broad.shape)]
+    return bool(middle.min() > max(middle.max() / 2, PLATEAU * np.quantile(broad, 0.1)))
+
+
+def _hot(counts: HostArray, usable: HostArray, noise: Noise, *, near_field: bool) -> HostArray:
     """Pixels far above their neighbours, in a beam whose own features are not so sharp."""
     nearest = tuple(ndimage.distance_transform_edt(~usable, return_indices=True)[1])
     ordered = np.sort(np.ascontiguousarray(np.moveaxis(counts, 0, -1)))
@@ -89,12 +97,17 @@ def _hot(counts: HostArray, usable: HostArray, noise: Noise) -> HostArray:
     # Speckle is sharp too, and the odds of a sharper speckle fall only as a power.
     bright = sharpness[broad >= limits.BRIGHT * broad.max()]
     usual = max(np.quantile(bright, SHARPEST_SPECKLE), 1)
+    is_hot = (sharpness > HOT * usual**3) & usable
+    if near_field:  # a diffuser's speckle stands still there, and may be one pixel wide
+        return is_hot & (low > BRIGHTEST_SPECKLE * ndimage.uniform_filter(broad, 9))
+    if _is_flat_in_the_middle(broad):
+        return is_hot
     # The direct beam is near the middle. If it is sharp, so are a crystal's spots, in pairs.
     middle = tuple(slice(n // 2 - 2, n // 2 + 3) for n in level.shape)
     is_paired = ndimage.maximum_filter(opposite(sharpness), 3) > 0.5 * sharpness
     is_paired &= sharpness[middle].max() > HOT / 2
     is_paired[middle] = True
-    return (sharpness > HOT * usual**3) & ~is_paired & usable
+    return is_hot & ~is_paired
 
 
 def _saturation(values: HostArray, noise: Noise) -> float | None:
@@ -122,7 +135,7 @@ def find_detector_faults(scan: Scan) -> DetectorFaults:
         # Frames that are free of noise are taken for a million photons each.
         photon = max(noise.resolution, 1e-6 * float(np.median(counts.sum(axis=(1, 2)))), 1e-30)
         dead = _dead(counts.sum(axis=0, dtype=float) / photon, usable)
-        hot = _hot(counts, usable & ~dead, noise)
+        hot = _hot(counts, usable & ~dead, noise, near_field=access.is_near_field(scan))
     saturation = _saturation(counts[:, usable & ~hot], noise)
     if saturation is not None:
         stuck = stuck & (raw.max(axis=0) != saturation)  # always clipped is a bound, and not stuck

@@ -9,6 +9,7 @@ from ...engines import Workload
 from ...report import Finding, correction
 from ...scan import DataWarning, access
 from ...scan.sample import Sample, take_sample
+from ...scan.statistics import lit_frames, typical_counts
 from ...solvers.beam import local_median
 from .. import limits
 from ..diagnosis import about_frames, blank_and_absurd, listed
@@ -33,8 +34,10 @@ def stand_apart(misfits: HostArray, positions: HostArray, usable: HostArray) -> 
 
 def _usual_amplitude(sample: Sample) -> HostArray:
     counts = np.maximum(sample.counts, 0)
-    shapes = counts / np.maximum(counts.sum(axis=(1, 2), keepdims=True), 1e-30)
-    return np.sqrt(shapes.sum(axis=0) / np.maximum(sample.valid.sum(axis=0), 1))
+    totals = counts.sum(axis=(1, 2))
+    is_lit = lit_frames(totals)
+    shapes = counts[is_lit] / totals[is_lit, None, None]
+    return np.sqrt(shapes.sum(axis=0) / np.maximum(sample.valid[is_lit].sum(axis=0), 1))
 
 
 def _distances(work: Workload) -> HostArray:
@@ -54,7 +57,7 @@ def _distances(work: Workload) -> HostArray:
 
 def drop_blank(job: Job) -> Job:
     """Drop the frames with next to no counts, or with absurdly many."""
-    blank, absurd = blank_and_absurd(job.statistics.totals)
+    blank, absurd = blank_and_absurd(job.statistics.totals, job.cleaned.positions)
     for message in about_frames(blank, absurd):
         warnings.warn(message, DataWarning, stacklevel=1)
     bad = tuple(job.record.kept[blank | absurd].tolist())
@@ -73,7 +76,7 @@ def set_aside_unlike(job: Job) -> Job:
     totals = job.statistics.totals
     distances = _distances(job.shared(job.cleaned))
     # A dim frame differs by its noise alone.
-    distances *= np.minimum(totals / np.median(totals[totals > 0]), 1)
+    distances *= np.minimum(totals / typical_counts(totals), 1)
     is_unlike = (distances > UNLIKE) & stand_apart(distances, job.cleaned.positions, totals > 0)
     bad = np.union1d(job.record.set_aside, job.record.kept[is_unlike]).astype(int)
     if not len(bad):

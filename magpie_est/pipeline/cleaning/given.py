@@ -18,8 +18,8 @@ log = logging.getLogger("magpie_est")
 
 
 def _blank_or_absurd(job: Job) -> tuple[int, ...]:
-    totals = job.statistics.totals
-    return tuple(np.flatnonzero(np.any(blank_and_absurd(totals), axis=0)).tolist())
+    blank, absurd = blank_and_absurd(job.statistics.totals, job.cleaned.positions)
+    return tuple(np.flatnonzero(blank | absurd).tolist())
 
 
 def _from_result(job: Job, result: Result) -> Job:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...scan.noise import signal_and_noise
+from ...scan.statistics import typical_counts
 from ..cleaning.frames import about_left_out, stand_apart
 from .fit import WholeFit, begin_again
 
@@ -16,7 +17,7 @@ def set_aside_unexplained(fit: WholeFit) -> WholeFit:
     if job.skips("frames"):
         return fit
     totals = job.statistics.totals
-    relative = fit.outcome.misfits / np.maximum(totals, np.median(totals[totals > 0]))
+    relative = fit.outcome.misfits / np.maximum(totals, typical_counts(totals))
     is_bad = stand_apart(relative, job.scan.positions, totals > 0)
     if is_bad.any():
         featureless = job.once(lambda alone: signal_and_noise(alone.scan, any_gain=True)[0])

@@ -27,7 +27,7 @@ def warn_about_scan(job: Job) -> None:
     """Warn of what still looks wrong, and is for the user to put right."""
     messages = list(about_the_scan(job.scan, job.statistics))
     if job.skips("frames"):
-        messages += about_frames(*blank_and_absurd(job.statistics.totals))
+        messages += about_frames(*blank_and_absurd(job.statistics.totals, job.cleaned.positions))
     for message in messages:
         warnings.warn(message, DataWarning, stacklevel=1)
 

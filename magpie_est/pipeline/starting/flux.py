@@ -16,6 +16,7 @@ from ...estimators import MAGPIE
 from ...estimators.trials import ANY_GAIN, SIGNIFICANT, Candidate, Trial, Trials
 from ...report import correction
 from ...scan import access
+from ...scan.statistics import lit_frames
 from ...solvers.beam import first_gains, monitored_gains, nearby
 from ..job import Job
 
@@ -102,7 +103,7 @@ def find_jumps(job: Job) -> Job:
         return job
     scan, totals = job.scan, job.statistics.totals
     flux = np.ones(len(scan)) if scan.flux is None else monitored_gains(scan.flux)
-    lit = np.flatnonzero((totals > 0) & (True if scan.flux is None else scan.flux > 0))
+    lit = np.flatnonzero(lit_frames(totals) & (True if scan.flux is None else scan.flux > 0))
     joints = (np.flatnonzero(np.diff(access.parts(scan)[lit])) + 1).tolist()
     suspected = jumps(np.log(totals[lit] / flux[lit]), scan.positions[lit], joints)
     found = {
