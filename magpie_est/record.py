@@ -83,10 +83,13 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)  # of the estimator
     first_alpha: float | None = None  # of the automatic schedule; None leaves it to the estimator
     crystal_contrast: float | None = None  # the rms phase of a thick crystal, which its start needs
+    focus_slope: HostArray | None = None  # square pixels of defocus for each pixel of the position
     aperture: HostArray | None = None  # that the probe is held to
 
     # What is left open, for the stages after the fit.
     twin_is_open: bool = False  # the sign of the phase has to tell the image from its twin
+    slips: HostArray | None = None  # the part of `moves` that puts back a sample which slipped
+    has_slip_to_mend: bool = False  # the job has to begin again with those moves
     beam_bowl: float = 0.0  # radians rms of a broad phase that may be a moving beam's
     unfitted: dict[str, float] = field(default_factory=dict)  # models, and what each would gain
 

@@ -50,6 +50,7 @@ class State:
     slice_spacing: list[float] = _declare(Kind.NUMBERS)
     variations: Array | None = _declare(Kind.WAVE, "variations h w", path="probe_variations")
     weights: HostArray | None = _declare(Kind.HOST, "N variations", path="probe_weights")
+    focus_slope: HostArray | None = _declare(Kind.HOST, "2")  # which then sets the variations
     gains: HostArray | None = _declare(Kind.HOST, "N", path="gains")
     background: HostArray | None = _declare(Kind.HOST, "h w")  # laid out as the model's frames
     aperture: HostArray | None = _declare(Kind.HOST, "h w")  # where the probe's far field may lie

@@ -25,11 +25,13 @@ ARRAYS = {
         "hits",
         "descan",
         "moves",
+        "slips",
         "linear",
         "shift",
         "positions",
         "flux",
         "probe",
+        "focus_slope",
         "aperture",
     ),
     Report: ("frames_left_out", "pixels_left_out"),
@@ -106,22 +108,27 @@ def record_of_format_2(report: Report, state: State, converged: bool) -> Record 
     return _checked(record, state)
 
 
+def _are_pairs_below(indices: HostArray, *limits: int) -> bool:
+    if indices.dtype.kind != "i" or indices.shape[1:] != (2,):
+        return False
+    return bool(((indices >= 0) & (indices < limits)).all())
+
+
 def _checked(record: Record, state: State) -> Record:
     n_loaded, window = len(state.positions) + len(record.dropped), tuple(state.probe.shape[1:])
     shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
     shapes |= {"linear": (2, 2), "descan": (2, 2), "moves": (n_loaded, 2), "flux": (n_loaded,)}
-    shapes |= {"numbers": (n_loaded,), "aperture": window}
+    shapes |= {
+        "slips": (n_loaded, 2),
+        "numbers": (n_loaded,),
+        "aperture": window,
+        "focus_slope": (2,),
+    }
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)
     agree &= all(0 <= x.line < window[x.axis % 2] and 0 < x.gap < 8 for x in record.seams)
-    if record.hits is not None:
-        agree &= (
-            record.hits.ndim == 2 and record.hits.shape[1] == 2 and record.hits.dtype.kind == "i"
-        )
-        agree = agree and bool(
-            ((record.hits >= 0) & (record.hits < (n_loaded, np.prod(window)))).all()
-        )
+    agree &= record.hits is None or _are_pairs_below(record.hits, n_loaded, window[0] * window[1])
     agree &= record.optics.keys() <= set(OPTICS)
     agree &= 0 <= 2 * record.rim < min(window)
     if not agree or (record.probe is not None and record.probe.shape[-2:] != window):

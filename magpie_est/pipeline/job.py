@@ -14,6 +14,7 @@ from ..report import Finding
 from ..scan import Geometry, Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..scan.model_grid import widened
+from ..scan.sample import fingerprint
 from ..scan.statistics import Statistics
 from . import limits
 from .effort import EFFORTS, Effort
@@ -37,8 +38,10 @@ class Job:
     def of(cls, loaded: Scan, options: Options) -> "Job":
         """A job about which nothing has been decided yet."""
         numbers = None if access.parts(loaded).any() else loaded.frame_numbers
-        record = Record(loaded.positions, numbers, options.skip, tuple(options.fitting))
-        record = replace(record, effort=options.effort or record.effort)
+        record = Record(loaded.positions, numbers, fingerprint(loaded), options.skip)
+        record = replace(
+            record, fixed=tuple(options.fitting), effort=options.effort or record.effort
+        )
         return cls(loaded, options, record, comm=options.comm)
 
     # New jobs.

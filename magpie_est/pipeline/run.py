@@ -100,6 +100,8 @@ def run_job(
         if "verdict" in fit.job.record.done:
             return fit
         fit = fitting.complete(fit)
+        if fit.job.record.has_slip_to_mend:
+            fit = fitting.complete(_begin(fitting.put_back(fit.job)))
         if fit.has_ended:  # or else the verdict is on the image so far
             fit = fit.having_done("verdict")
         fit.publish(judging.judge(fit))

@@ -81,7 +81,7 @@ def set_variations(state: State, count: int) -> None:
     """Start `count` variations, unless there are that many."""
     if count == (0 if state.variations is None else state.variations.shape[0]):
         return
-    state.variations = state.weights = None
+    state.variations = state.weights = state.focus_slope = None
     if count:
         state.variations = 0.1 * with_modes(state.probe[:1, ...], count + 1)[1:, ...]
         state.weights = np.zeros((len(state.positions), count), complex)

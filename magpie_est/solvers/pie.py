@@ -11,7 +11,18 @@ from ..physics.background import step_background
 from ..physics.probe_refinement import aperture, relaxation
 from ..scan import access
 from ..state import State
-from . import beam, gauge, positions, sample, schedule, setback, snapshots, stability, whole_object
+from . import (
+    beam,
+    gauge,
+    positions,
+    sample,
+    schedule,
+    setback,
+    slope,
+    snapshots,
+    stability,
+    whole_object,
+)
 from .momentum import extrapolate
 from .restraint import Restraint, Shading
 from .solver import Solver
@@ -98,7 +109,9 @@ class Sweeps(Solver):
             # A frame's counts are its gain's to explain, if it has one.
             is_free = not (self.extras.refine_gains or self.extras.constraint == "phase")
             self._coarsest.correct(state, outcome.moments, step, magnitude=is_free)
-        if state.weights is not None:
+        if state.focus_slope is not None:
+            slope.follow_slope(state)
+        elif state.weights is not None:
             transmission = float(np.mean(np.abs(snapshots.take(state, work)) ** 2))
             beam.move_weights(state, outcome, transmission, step)
         elif rule.probe_step and state.probe.shape[0] > 1:

@@ -12,6 +12,7 @@ from ...physics.probe_refinement import power
 from ...scan import DataWarning, access
 from ...scan.canvas import Canvas
 from ...scan.cropping import resampled
+from ...solvers.slope import follow_slope
 from ...state import State
 from .. import slices
 from ..diagnosis import about_frames, about_the_scan, blank_and_absurd
@@ -120,6 +121,9 @@ def first_state(model: MAGPIE, job: Job, patch_fit: PatchFit | None) -> State:
         state = fitted.first_state(model, job.shared(scan))
         state.aperture = record.aperture
         state = _at_crystals_contrast(model, job, state)
+    if record.focus_slope is not None:
+        state.focus_slope = record.focus_slope
+        follow_slope(state)
     state.patience = job.effort.patience
     if model.alpha == "auto" and record.first_alpha is not None:
         state.alpha = record.first_alpha

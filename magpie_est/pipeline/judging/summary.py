@@ -65,7 +65,7 @@ def _about_choices(job: Job, state: State) -> Iterator[Finding]:
     if chosen.get("object_constraint"):
         sentence = "Held the magnitude at 1, since the frames show no absorption."
         yield correction("object_constraint", sentence)
-    if chosen.get("n_probe_variations"):
+    if chosen.get("n_probe_variations") and state.focus_slope is None:
         yield correction("n_probe_variations", "Let the probe vary from frame to frame.")
     if chosen.get("n_slices", 1) > 1:
         count, thickness = chosen["n_slices"], thickness_of(state)

@@ -13,6 +13,7 @@ from . import (
     low_counts,
     modes,
     shortcuts,
+    slope,
     stretch,
     thickness,
     tilt,
@@ -47,6 +48,7 @@ def _grow(job: Job) -> Plan:
     draft = low_counts.choose_loss(draft)
     draft = low_counts.check_assumptions(draft)
     draft = low_counts.try_pure_phase(draft)
+    draft = slope.add(draft)
     draft = detector_blur.add(draft)
     draft = modes.add(draft)
     draft = thickness.add_slices(draft)

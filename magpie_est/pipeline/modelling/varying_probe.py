@@ -12,7 +12,7 @@ def add(draft: Draft) -> Draft:
     is_open = job.may_change_probe and job.may_choose("n_probe_variations")
     if not is_open or draft.n_slices > 1 or draft.trials.is_noisy:
         return draft
-    if draft.unexplained < limits.NOTICEABLE:
+    if job.record.focus_slope is not None or draft.unexplained < limits.NOTICEABLE:
         return draft
     varying = draft.best.varied(n_probe_variations=N_VARIATIONS)
     return draft.with_best(draft.challenged(varying, margin=limits.CLEAR_GAIN).winner)

@@ -1,0 +1,131 @@
+"""A sample that slips, or changes in another way, while it is scanned.
+
+A small slip shows as a step in the corrections of the positions. A larger one, or another change,
+leaves a seam: the frames from just before and just after it contradict each other.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ...arrays import HostArray, to_host
+from ...estimators.trials import SIGNIFICANT
+from ...record import Record
+from ...report import correction, doubt
+from ...scan import access
+from ...scan.maps import affine_part
+from ...scan.noise import signal_and_noise
+from ...scan.statistics import lit_frames, typical_counts
+from ...solvers.beam import slow_waves
+from .. import limits
+from ..job import Job
+from ..matching import ALIKE, best_match, picture_of
+from .fit import WholeFit
+
+LEAST_FRAMES = 48  # fewer cannot tell a step from a drift
+LEAST_SLIP = 1.0  # pixels; the refined positions mend a smaller one well enough
+SHORTEST_PART = 0.05  # of the frames, before and after a change
+DRIFT_ORDERS = 5  # cosines in time, which take up a drift
+SEAM = 2.0  # times the usual misfit above the noise, for the frames around a change
+SEAM_FRAMES = 150  # from each side of a seam, whose images are compared
+
+
+class Change(NamedTuple):
+    frame: int  # the first after it
+    slip: HostArray | None  # in the pixels of the fit; None if the sample has become another
+
+
+def _step_in_positions(given: HostArray, fitted: HostArray) -> Change | None:
+    """A step in the corrections that neither a linear map nor a drift explains."""
+    count = len(given)
+    smooth = np.linalg.qr(np.c_[given - given.mean(axis=0), slow_waves(count, DRIFT_ORDERS)])[0]
+    rest = fitted - given - smooth @ (smooth.T @ (fitted - given))
+
+    # The least-squares size of a step at each frame, and its variance for a unit of noise.
+    def from_each_on(values: HostArray) -> HostArray:
+        return np.cumsum(values[::-1], axis=0)[::-1]
+
+    precisions = np.arange(count, 0, -1) - np.sum(from_each_on(smooth) ** 2, axis=1)
+    margin = max(int(SHORTEST_PART * count), 1)
+    gains = np.sum(from_each_on(rest) ** 2, axis=1) / np.maximum(precisions, 1e-9)
+    frame = margin + int(np.argmax(gains[margin:-margin]))
+    size = from_each_on(rest)[frame] / precisions[frame]
+    # Rows of a raster jitter as wholes, so the step is held against all that is left.
+    scatter = np.sqrt(max(np.sum(rest**2) - gains[frame], 0) / count)
+    if np.linalg.norm(size) < max(LEAST_SLIP, SIGNIFICANT * scatter):
+        return None
+    is_after = np.arange(count)[:, None] >= frame
+    linear = affine_part(given, fitted - is_after * size)
+    return Change(frame, size @ np.linalg.inv(linear))
+
+
+def _seam(job: Job, misfits: HostArray) -> int | None:
+    """The middle of a run of frames that fit far worse than the rest."""
+    totals = job.statistics.totals
+    featureless, noise = signal_and_noise(job.scan, any_gain=True)
+    relative = misfits / np.maximum(totals, typical_counts(totals))
+    run = ndimage.median_filter(relative, int(len(totals) ** 0.5) | 1, mode="reflect")
+    usual = np.quantile(run[lit_frames(totals)], 0.25)
+    peak, rise = int(run.argmax()), run.max() - usual
+    if rise < max((SEAM - 1) * (usual - noise), limits.EXPLAINED * featureless):
+        return None
+    labels = ndimage.label(run > usual + rise / 2)[0]
+    frames = np.flatnonzero(labels == labels[peak])
+    middle = int(np.average(frames, weights=relative[frames]).round())
+    return middle if SHORTEST_PART < middle / len(totals) < 1 - SHORTEST_PART else None
+
+
+def _across(job: Job, frame: int, probe: HostArray) -> Change | None:
+    """Compare the images that the frames from each side of a seam give by themselves."""
+    scan = job.scan
+    sides = scan[:frame], scan[frame:]
+    parts = (side[access.middle_frames(side, SEAM_FRAMES, scan.positions[frame])] for side in sides)
+    match = best_match(*(picture_of(job, part, probe) for part in parts))
+    if match.correlation < ALIKE:
+        return Change(frame, None)
+    return Change(frame, match.move) if np.linalg.norm(match.move) > LEAST_SLIP else None
+
+
+def _find(job: Job, fit: WholeFit, misfits: HostArray) -> Change | None:
+    state, is_lit = fit.state, lit_frames(job.statistics.totals)
+    if is_lit.sum() < LEAST_FRAMES or access.parts(job.loaded).any():
+        return None
+    frame = _seam(job, misfits)
+    at_seam = None if frame is None else _across(job, frame, to_host(state.probe))
+    if at_seam is not None and at_seam.slip is not None:
+        return at_seam
+    step = _step_in_positions(state.given_positions[is_lit], state.positions[is_lit])
+    return at_seam if step is None else step._replace(frame=int(np.flatnonzero(is_lit)[step.frame]))
+
+
+def look_for_change(fit: WholeFit) -> WholeFit:
+    """Note a slip for `put_back`, or doubt an image of a sample that has changed."""
+    job, misfits = fit.job, fit.outcome.misfits
+    change = job.once(lambda alone: _find(alone, fit, misfits))
+    if change is None:
+        return fit
+    number = int(job.cleaned.frame_numbers[change.frame])
+    may_move = not job.skips("geometry") and job.record.positions is None
+    if change.slip is not None and may_move and job.record.slips is None:
+        is_after = np.arange(len(job.loaded))[:, None] >= job.record.kept[change.frame]
+        slips = is_after * (change.slip @ np.linalg.inv(job.record.linear))
+        size = float(np.linalg.norm(change.slip))
+        sentence = f"Put back a sample that slipped by {size:.1f} pixels at about frame {number}."
+        finding = correction("slip", sentence, frame=number, pixels=change.slip.tolist())
+        return fit.with_job(job.noting(finding, slips=slips, has_slip_to_mend=True))
+    sentence = (
+        f"The sample {'changes' if change.slip is None else 'slips'} at about frame {number}."
+    )
+    advice = f"Reconstruct the two parts apart, with --frames :{number} and --frames {number}:."
+    finding = replace(doubt("sample_changes", sentence, advice), figures={"frame": number})
+    return fit.with_job(job.noting(finding))
+
+
+def put_back(job: Job) -> Job:
+    """The job at its very beginning, but with the slip mended. The slip has misled its start."""
+    old = job.record
+    record = Record(old.loaded, old.numbers, old.fingerprint, old.skip, old.fixed, old.effort)
+    findings = tuple(finding for finding in old.findings if finding.code == "slip")
+    return job.changed(record=replace(record, moves=old.slips, slips=old.slips, findings=findings))
