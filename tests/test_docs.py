@@ -70,6 +70,21 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             exec(example, names)
 
 
+def test_the_manual_lists_the_code_of_every_finding():
+    source = "".join(path.read_text() for path in (ROOT / "magpie_est/pipeline").rglob("*.py"))
+    made = r'(?:correction|doubt|Finding|about_left_out)\(\s*(?:job, )?"(\w+)"'
+    codes = set(re.findall(made, source))
+    manual = "".join((ROOT / "docs" / f"{x}.md").read_text() for x in ("corrections", "verdict"))
+    assert len(codes) > 20
+    assert not {code for code in codes if f"`{code}`" not in manual}
+
+
+def test_the_files_that_the_architecture_names_exist():
+    named = re.findall(r"`([\w/]+\.(?:py|cu|json))`", (ROOT / "docs/architecture.md").read_text())
+    files = [path for top in ("magpie_est", "tests") for path in (ROOT / top).rglob("*.*")]
+    assert not {name for name in named if not any(path.match(name) for path in files)}
+
+
 def test_every_statement_of_the_paper_maps_to_its_test():
     named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "mathematics.md").read_text()))
 
