@@ -12,6 +12,7 @@ from ...scan import Scan, access
 from ...scan.maps import opposite
 from ...scan.noise import Noise, noise_of
 from ...scan.sample import centred, take_sample
+from ...scan.statistics import lit_frames
 from .. import limits
 from ..job import Job
 
@@ -20,6 +21,7 @@ HOT = 3.0  # times its neighbours; frames that are sampled finely enough have no
 FAINT = 1e-3  # of the beam's peak; a pixel that is fainter does no harm even if it is hot
 SHARPEST_SPECKLE = 0.95  # the quantile of the bright field's sharpness that is surely the beam's
 BRIGHTEST_SPECKLE = 25.0  # times the median around it, which a speckle reaches once in 10^7 times
+WIDE_SPECKLE = 0.3  # the correlation of adjacent pixels; less may come of a changing sample
 PLATEAU = 10.0  # times the dark field, for a bright field
 DARK_FIELD = 0.3  # of the pixels; a dark area that is larger is the beam's own
 PILED_UP = 5.0  # times the pixels at each level below it, for a top level that clips
@@ -52,15 +54,35 @@ def _stuck(counts: HostArray, valid: HostArray, noise: Noise) -> HostArray:
     return constant & ((low < 0) | (varies > SURE * noise.resolution**2))
 
 
+def _continued(nearest: HostArray, further: HostArray) -> HostArray:
+    """The light one step on, if it goes on falling as it does from `further` to `nearest`."""
+    return nearest * nearest / np.maximum(np.maximum(further, nearest), 1e-30)
+
+
 def _dead_lines(sums: HostArray, usable: HostArray) -> HostArray:
-    """Rows without a count, next to rows with many."""
+    """Rows without a count, next to rows with many, unless the light fades into them."""
     totals, is_seen = sums.sum(axis=1), usable.any(axis=1)
     runs, count = ndimage.label(totals == 0)
     dead = np.zeros(len(totals), bool)
     for run in range(1, count + 1):
-        beside = ndimage.binary_dilation(runs == run) & (runs != run)
-        dead[runs == run] = beside.any() and totals[beside].min() > 2 * SURE
+        first, last = np.flatnonzero(runs == run)[[0, -1]]
+        sides = [side[:2] for side in (totals[:first][::-1], totals[last + 1 :]) if len(side)]
+        is_flanked = all(side[0] > 2 * SURE for side in sides)
+        is_sudden = any(_continued(side[0], side[-1]) > 2 * SURE for side in sides)
+        dead[first : last + 1] = is_flanked and is_sudden
     return (dead & is_seen)[:, None] & usable
+
+
+def _light_around(sums: HostArray, regions: HostArray, labels: HostArray) -> HostArray:
+    """For each dark region, the light that a pixel at its edge would have if it were sound."""
+    is_lit = sums > 0
+    rims = ndimage.grey_dilation(regions, size=3) * is_lit
+    outer_rims = ndimage.grey_dilation(rims, size=3) * (is_lit & (rims == 0))
+    nearest, further = (
+        np.where(np.isin(labels, ring), ndimage.median(sums, ring, labels), 0)
+        for ring in (rims, outer_rims)
+    )
+    return _continued(nearest, further)
 
 
 def _dead(sums: HostArray, usable: HostArray) -> HostArray:
@@ -69,19 +91,37 @@ def _dead(sums: HostArray, usable: HostArray) -> HostArray:
     empty = (sums == 0) & usable & ~dead
     regions, count = ndimage.label(empty)
     if count:
-        rims, labels = ndimage.grey_dilation(regions, size=3) * (sums > 0), np.arange(1, count + 1)
-        is_rimmed = np.isin(labels, rims) & (ndimage.median(sums, rims, labels) > SURE)
+        is_rimmed = _light_around(sums, regions, np.arange(1, count + 1)) > SURE
         # An aperture's own edge is sharp too, but what lies beyond it is most of the frame.
         is_small = np.bincount(regions.ravel())[1:] < DARK_FIELD * sums.size
         dead |= np.r_[False, is_rimmed & is_small][regions]
-    dead |= empty & (ndimage.median_filter(sums, size=5) > 2 * SURE)
+    brightest_near, brightest_further = (ndimage.maximum_filter(sums, size) for size in (3, 5))
+    is_sudden = _continued(brightest_near, brightest_further) > SURE
+    dead |= empty & is_sudden & (ndimage.median_filter(sums, size=5) > 2 * SURE)
     return dead & (dead.mean() < DARK_FIELD)  # or it is the dark between a crystal's spots
 
 
 def _is_flat_in_the_middle(broad: HostArray) -> bool:
     """Whether the middle of a smoothed frame is a bright plateau, as a focused beam's disc is."""
-    middle = broad[tuple(slice(max(n // 2 - 3, 0), n // 2 + 4) for n in broad.shape)]
+    middle = broad[tuple(slice(max(n // 2 - 2, 0), n // 2 + 3) for n in broad.shape)]
     return bool(middle.min() > max(middle.max() / 2, PLATEAU * np.quantile(broad, 0.1)))
+
+
+def _likeness_of_neighbours(counts: HostArray, is_sound: HostArray) -> float:
+    """The correlation of adjacent pixels' changes from frame to frame, along the lesser axis.
+
+    It is near 1 under a narrow beam, whose speckles are wide, and near 0 if the beam fills its
+    window.
+    """
+    counts = counts * is_sound
+    totals = counts.sum(axis=(1, 2))
+    is_lit = lit_frames(totals)
+    if not is_lit.any():
+        return 0.0
+    shapes = counts[is_lit] / totals[is_lit, None, None]
+    changes = shapes - shapes.mean(axis=0)
+    power = float(np.sum(changes**2)) or 1.0
+    return min(float(np.sum(changes * np.roll(changes, 1, axis))) for axis in (1, 2)) / power
 
 
 def _hot(counts: HostArray, usable: HostArray, noise: Noise, *, near_field: bool) -> HostArray:
@@ -96,17 +136,21 @@ def _hot(counts: HostArray, usable: HostArray, noise: Noise, *, near_field: bool
     sharpness = low / (around + SIGNIFICANT * faint)
     # Speckle is sharp too, and the odds of a sharper speckle fall only as a power.
     bright = sharpness[broad >= limits.BRIGHT * broad.max()]
-    usual = max(np.quantile(bright, SHARPEST_SPECKLE), 1)
+    # The lower rank keeps a hot pixel from setting its own standard, in a beam of few pixels.
+    usual = max(np.quantile(bright, SHARPEST_SPECKLE, method="lower"), 1)
     is_hot = (sharpness > HOT * usual**3) & usable
     if near_field:  # a diffuser's speckle stands still there, and may be one pixel wide
         return is_hot & (low > BRIGHTEST_SPECKLE * ndimage.uniform_filter(broad, 9))
-    if _is_flat_in_the_middle(broad):
+    if not is_hot.any() or _is_flat_in_the_middle(broad):
         return is_hot
     # The direct beam is near the middle. If it is sharp, so are a crystal's spots, in pairs.
     middle = tuple(slice(n // 2 - 2, n // 2 + 3) for n in level.shape)
     is_paired = ndimage.maximum_filter(opposite(sharpness), 3) > 0.5 * sharpness
     is_paired &= sharpness[middle].max() > HOT / 2
-    is_paired[middle] = True
+    # The direct beam is no narrower than a speckle. Only a weak leak past a zone plate's stop is.
+    likeness = _likeness_of_neighbours(counts, usable & ~is_hot)
+    may_be_beam = (likeness < WIDE_SPECKLE) | (sharpness * likeness**2 < HOT)
+    is_paired[middle] = (may_be_beam | (low < HOT * broad.max()))[middle]
     return is_hot & ~is_paired
 
 

@@ -8,8 +8,8 @@ from ...engines import Workload
 from ...estimators.trials import SIGNIFICANT
 from ...report import correction
 from ...scan import Scan, access
-from ...scan.noise import noise_of
-from ...scan.sample import take_sample
+from ...scan.noise import estimate_noise, noise_of
+from ...scan.sample import Sample, centred, take_sample
 from ...scan.statistics import lit_frames
 from ..job import Job
 
@@ -22,15 +22,31 @@ AROUND = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) 
 TRACK = 2  # neighbours that the same particle may have hit
 
 
+def _photon(scan: Scan, sample: Sample, usual: HostArray) -> float:
+    """The least count that means anything. On a camera, hits would pass for enormous photons.
+
+    So the noise is measured again without all that might be a hit. That includes the dark field's
+    own rare photons, so it is believed only if there is a bright field to go by.
+    """
+    noise = noise_of(scan)
+    if noise.resolution <= noise.step:
+        return noise.resolution
+    is_kept = sample.valid & (sample.counts <= STRAY * usual)
+    calm = Sample(sample.indices, np.where(is_kept, sample.counts, 0), is_kept)
+    photon = estimate_noise(centred(scan, calm)).resolution
+    has_bright_field = 0 < SIGNIFICANT * photon < usual.max()
+    return min(photon, noise.resolution) if has_bright_field else noise.resolution
+
+
 def _ceiling(scan: Scan) -> HostArray:
     """For each pixel, a count that the sample's own light does not reach."""
-    counts = take_sample(scan).counts
-    totals = counts.sum(axis=(1, 2))
-    counts = counts[lit_frames(totals)]
+    sample = take_sample(scan)
+    counts = sample.counts[lit_frames(sample.counts.sum(axis=(1, 2)))]
     rank = int(USUAL * (len(counts) - 1))
     usual = np.partition(counts, rank, axis=0)[rank]
-    least = max(SIGNIFICANT * noise_of(scan).resolution, FAINT * usual.sum() / STRAY)
-    return STRAY * (ndimage.maximum_filter(usual, 3, mode="wrap") + least)
+    nearby = ndimage.maximum_filter(usual, 3, mode="wrap")
+    least = max(SIGNIFICANT * _photon(scan, sample, nearby), FAINT * usual.sum() / STRAY)
+    return STRAY * (nearby + least)
 
 
 def _hits_in(counts: HostArray, is_high: HostArray) -> HostArray:

@@ -15,6 +15,7 @@ LEAST_WIDTH, MOST_WIDTH = 1.4, 3.5  # of a wide pixel, in ordinary pixels
 ENOUGH = 50.0  # photons in a pixel over the whole scan, for its brightness to be compared
 LEAST_LENGTH = 8  # such pixels along a seam
 EVEN = 0.2  # the spread of the logarithm of a seam's brightness over that of its surroundings
+RIDGE = 1 / 3  # of a seam's excess, which it keeps over both its neighbours even on a slope
 STRAIGHT = np.array([0, 0.5, 0, 0, 0.5, 0])  # weights of six lines, which predict the middle two
 CURVED = np.array([-0.25, 0.75, 0, 0, 0.75, -0.25])
 
@@ -34,7 +35,9 @@ def _width(lines: HostArray) -> float:
     slope = (logs[4] - logs[1]) / 3
     imbalance = np.median(logs[3] - logs[2] - slope)
     is_even = max((high - low) / 2, abs(over_nearest - excess), abs(imbalance)) < EVEN
-    return float(np.exp(excess)) if is_even else 1.0
+    # The shoulder of a bright disc is above its surroundings too, but it rises on one side only.
+    is_ridge = np.quantile(logs[[2, 3]] - logs[[1, 4]], 0.25, axis=1).min() > RIDGE * excess
+    return float(np.exp(excess)) if is_even and is_ridge else 1.0
 
 
 def find_seams(photons: HostArray) -> Iterator[Seam]:
