@@ -24,6 +24,8 @@ __all__ = [
     "residual",
 ]
 
+LEAST_RING_SIDE = 16  # pixels, for an image to have rings to correlate
+
 
 def _check_same_shape(image: Array, other: Array, name: str) -> None:
     if tuple(image.shape) != tuple(other.shape) or image.ndim != 2:
@@ -226,8 +228,10 @@ def fourier_ring_correlation(first: Array, second: Array) -> RingCorrelation:
     """
     a, b = to_host(first).astype(complex), to_host(second).astype(complex)
     _check_same_shape(a, b, "second")
-    if min(a.shape) < 16:
-        raise ValueError(f"Ring correlation needs at least 16 x 16 pixels; got {a.shape}.")
+    if min(a.shape) < (least := LEAST_RING_SIDE):
+        raise ValueError(
+            f"Ring correlation needs at least {least} x {least} pixels; got {a.shape}."
+        )
     from scipy.signal.windows import tukey  # slow to import
 
     taper = np.outer(tukey(a.shape[0], 0.3), tukey(a.shape[1], 0.3))

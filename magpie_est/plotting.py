@@ -15,11 +15,12 @@ from scipy.ndimage import binary_fill_holes
 
 from .arrays import HostArray, on_their_device, to_host
 from .estimators.fitted import state_of
-from .metrics import lit_area
+from .metrics import RingCorrelation, lit_area
 from .phase import binned, for_display
 
 __all__ = [
     "plot_convergence",
+    "plot_frc",
     "plot_object",
     "plot_probe",
     "plot_slices",
@@ -48,7 +49,7 @@ def _scale_bar(ax: Axes, width: int, pixel: float | None) -> None:
     length = max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= target)
     unit, size = "px", 1.0
     if pixel:
-        unit, size = next((u for u in reversed(UNITS) if u[1] <= 1.001 * length), UNITS[0])
+        unit, size = _unit_for(length)
     label = f"{length / size:g} {unit}"
     ax.add_artist(
         AnchoredSizeBar(
@@ -177,6 +178,61 @@ def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit"
     return ax
 
 
+def _stored_curve(model: Any) -> RingCorrelation | None:
+    report = getattr(model, "report_", None)
+    if report is None or report.frc_resolution is None:
+        return None
+    curve = {name: np.array(values) for name, values in report.figures["frc_curve"].items()}
+    return RingCorrelation(**curve, resolution=report.frc_resolution)
+
+
+def _unit_for(metres: float) -> tuple[str, float]:
+    """The largest unit that is no longer than this, with its size."""
+    return next((unit for unit in reversed(UNITS) if unit[1] <= 1.001 * metres), UNITS[0])
+
+
+def plot_frc(source: Any, ax: Axes | None = None) -> Axes:
+    """The Fourier ring correlation, its half-bit threshold, and the resolution where they cross.
+
+    Parameters
+    ----------
+    source : result of `reconstruct`, or RingCorrelation
+        The frequencies are in reciprocal lengths if the result knows its pixel size.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    curve = source if isinstance(source, RingCorrelation) else _stored_curve(source)
+    if curve is None:
+        raise ValueError(
+            "This model has no ring correlation. Plot that of estimate_resolution(model, scan)."
+        )
+    geometry = getattr(source, "geometry_", None)
+    pixel, unit = 1.0, "px"
+    if geometry and geometry.pixel_size:
+        unit, size = _unit_for(100 * max(geometry.pixel_size))
+        pixel = max(geometry.pixel_size) / size
+    ax = ax or _new_axes(1)[0]
+    ax.plot(curve.frequency / pixel, curve.correlation, label="Two halves")
+    ax.plot(
+        curve.frequency / pixel, curve.threshold, "--", color="gray", label="Half-bit threshold"
+    )
+    agrees = curve.correlation >= curve.threshold
+    if not agrees.any():
+        title = "Ring correlation: always below"
+    elif curve.resolution <= 1:
+        title = "Ring correlation: never crosses"
+    else:
+        title = f"Ring correlation: {curve.resolution * pixel:.3g} {unit}"
+        ax.axvline(0.5 / curve.resolution / pixel, color="black", linewidth=0.6)
+    ax.set(xlabel=f"Spatial frequency (1/{unit})", ylabel="Correlation", title=title)
+    ax.set(xlim=(0, 0.5 / pixel), ylim=(0, 1.05))
+    ax.legend(loc="lower left", fontsize="small")
+    return ax
+
+
 def plot_slices(model: Any, axes: Sequence[Axes] | None = None) -> Any:
     """The phase of evenly chosen slices, and on the last of `axes` a section through the depth."""
     state, lit = state_of(model), lit_area(model)
@@ -226,7 +282,7 @@ def _report_lines(model: Any) -> list[str]:
 
 @on_their_device
 def plot_summary(model: Any, *, title: str = "", remove_ramp: bool | None = None) -> Figure:
-    """The object, the probe, the convergence and any verdict in one figure, without a display.
+    """The object, the probe, the convergence, and any resolution and verdict, without a display.
 
     The phase is unwrapped where that is safe. Unless `remove_ramp` says otherwise, it loses its
     ramp if the probe was refined, since the data then leave that ramp open.
@@ -253,9 +309,11 @@ def plot_summary(model: Any, *, title: str = "", remove_ramp: bool | None = None
     _plot_object(model, row(0, 2), remove_ramp, True, MOST_PIXELS)
     for index, (plot, count) in enumerate(extras, start=1):
         plot(model, row(index, count))
-    probe, convergence = row(-1, 2, 0.3)
-    plot_probe(model, probe)
-    plot_convergence(model, convergence)
+    last_row: list[Any] = [plot_probe, plot_convergence]
+    if _stored_curve(model):
+        last_row.append(plot_frc)
+    for plot, ax in zip(last_row, row(-1, len(last_row), 0.4), strict=True):
+        plot(model, ax)
     figure.suptitle(title, y=1 - 0.15 / height, parse_math=False)
     for index, line in enumerate(lines):
         style: dict[str, Any] = {

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +13,8 @@ from .report import CORRECTION, DOUBTFUL, FAILED, TRUSTWORTHY, UNFINISHED, Findi
 from .scan import Geometry, Scan, access
 from .scan.canvas import WHOLE_PIXEL_TOLERANCE, Canvas
 from .scan.descan import descanned
-from .scan.filtered import filtered
+from .scan.filtered import filtered, squared
+from .scan.fingerprint import Fingerprint
 from .scan.geometry import OPTICS
 from .scan.model_grid import on_model_grid
 from .scan.noise import Noise
@@ -29,6 +30,14 @@ class Fit(StrEnum):
     RUNNING = auto()
     LAST_EPOCH = auto()  # only its closing measurement is left
     ENDED = auto()
+
+
+class Slip(NamedTuple):
+    """A move of the sample during the scan, in pixels along the positions' axes as loaded."""
+
+    frame: int  # the first after it
+    rows: float
+    columns: float
 
 
 def apart(choices: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -54,7 +63,7 @@ class Record:
 
     loaded: HostArray | None  # the positions as loaded; a result of format 2 lacks them
     numbers: HostArray | None = None  # of those frames in their file, unless scans were joined
-    fingerprint: str | None = None  # of their counts; results before format 4 lack it
+    fingerprint: Fingerprint | None = None  # of that scan; results before format 4 lack it
 
     # What the user asked for.
     skip: tuple[str, ...] = ()
@@ -62,6 +71,7 @@ class Record:
     effort: str = "standard"
 
     # The corrections.
+    has_amplitudes: bool = False  # the file holds the roots of the counts
     pixels: tuple[int, ...] = ()  # to mask, as flat indices into a frame
     hits: HostArray | None = None  # to mask: rows of a frame and a flat index into it
     seams: tuple[Seam, ...] = ()
@@ -88,9 +98,8 @@ class Record:
 
     # What is left open, for the stages after the fit.
     twin_is_open: bool = False  # the sign of the phase has to tell the image from its twin
-    slips: HostArray | None = None  # the part of `moves` that puts back a sample which slipped
+    slips: tuple[Slip, ...] = ()  # of the sample, which `moves` puts back
     has_slip_to_mend: bool = False  # the job has to begin again with those moves
-    beam_bowl: float = 0.0  # radians rms of a broad phase that may be a moving beam's
     unfitted: dict[str, float] = field(default_factory=dict)  # models, and what each would gain
 
     findings: tuple[Finding, ...] = ()  # for the reader; no step goes by them
@@ -99,6 +108,11 @@ class Record:
     # How far the job has come.
     done: tuple[str, ...] = ()  # the names of the steps after the fit that have been taken
     fit: Fit = Fit.NONE
+
+    def afresh(self) -> "Record":
+        """With nothing but the scan's identity and what the user asked for."""
+        kept = ("loaded", "numbers", "fingerprint", "skip", "fixed", "effort")
+        return Record(**{name: getattr(self, name) for name in kept})
 
     def noting(self, *findings: Finding, **changes: Any) -> "Record":
         """With these changes, and with findings that replace any earlier ones of their codes."""
@@ -139,7 +153,7 @@ class Record:
         detector = self.pixels, n_hits, self.seams, self.rim, self.sharing, self.saturation
         grid = self.optics.get("surface_tilt"), self.optics.get("oversampling")
         descan = None if self.descan is None else self.descan.tolist()
-        return detector, grid, self.dropped, self.set_aside, descan
+        return self.has_amplitudes, detector, grid, self.dropped, self.set_aside, descan
 
     @property
     def corrections(self) -> tuple[str, ...]:
@@ -153,6 +167,8 @@ class Record:
     def masked(self, scan: Scan) -> Scan:
         """The scan with the corrections of the detector."""
         is_raw = not access.treatments(scan)  # or it has been calibrated
+        if is_raw and self.has_amplitudes:
+            scan = squared(scan)
         if is_raw and (self.pixels or self.rim):
             inside = np.pad(np.ones(np.subtract(scan.frame_shape, 2 * self.rim), bool), self.rim)
             scan = access.masked(scan, inside & ~self.bad_pixels(scan))

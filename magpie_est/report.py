@@ -88,8 +88,20 @@ class Report:
 
     @property
     def resolution(self) -> float | None:
-        """The full width, in pixels, of the blur under which `error` holds."""
+        """The full width, in pixels, of the blur under which `error` holds.
+
+        It is a constant. `frc_resolution` is the measured resolution.
+        """
         return self.figures.get("resolution")
+
+    @property
+    def frc_resolution(self) -> float | None:
+        """The finest half period, in pixels, on which images from two halves of the data agree.
+
+        It is 1 if their Fourier ring correlation never falls below the half-bit threshold. It is
+        None for a checkpoint, and for a result that was stored without one.
+        """
+        return self.figures.get("frc_resolution")
 
     @property
     def codes(self) -> tuple[str, ...]:

@@ -4,10 +4,21 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from .arrays import on_their_device, to_host
+from .estimators import fitted
+from .estimators.reuse import as_it_was_fitted, with_fitted_geometry
 from .metrics import RingCorrelation, fourier_ring_correlation
+from .record import Record
 from .scan import Scan
+from .scan.model_grid import on_model_grid
 
 __all__ = ["estimate_resolution"]
+
+
+def _as_fitted(model: BaseEstimator, record: Record, scan: Scan) -> Scan:
+    """The scan with the corrections of `reconstruct`, and with the probe that it has fitted."""
+    state = fitted.state_of(model)
+    scan = as_it_was_fitted(state, record, with_fitted_geometry(state, scan), drop=True)
+    return on_model_grid(scan).with_probe(state.probe)
 
 
 @on_their_device
@@ -19,7 +30,8 @@ def estimate_resolution(model: BaseEstimator, scan: Scan) -> RingCorrelation:
     Parameters
     ----------
     model : estimator
-        Supplies the settings; it is not changed.
+        Supplies the settings; it is not changed. A result of `reconstruct` also supplies its
+        corrections of the scan, and the probe to start from.
     scan : Scan
 
     Returns
@@ -27,6 +39,8 @@ def estimate_resolution(model: BaseEstimator, scan: Scan) -> RingCorrelation:
     magpie_est.metrics.RingCorrelation
         Its `resolution` is in pixels; multiply by ``scan.geometry.pixel_size``.
     """
+    if (record := fitted.record_of(model)) is not None:
+        scan = _as_fitted(model, record, scan)
     if len(scan) < 2:
         raise ValueError("Two half scans need at least two frames.")
     # One of each consecutive pair, at random: alternate frames of a raster would make stripes.

@@ -236,7 +236,7 @@ RUNNING: dict[str, dict[str, Any]] = {
     "remove_ramp": {**FLAG, "help": "take the phase ramp off the TIFF file"},
     "unwrap": {**FLAG, "help": "write the TIFF file with its phase unwrapped"},
     "export_probe": {**FLAG, "help": "also write the probe as a TIFF file"},
-    "frc": {**FLAG, "help": "estimate the resolution from two half scans"},
+    "frc": {**FLAG, "help": "also measure the resolution by two whole, separate fits"},
     "quiet": {**FLAG, "help": "print warnings and errors only"},
     "keep_bad_frames": {**FLAG, "help": "the same as --skip frames"},
     "mpi": {**FLAG, "help": "share the fit among the ranks of mpiexec"},

@@ -108,6 +108,7 @@ def as_json(entries: list[Entry]) -> str:
             "verdict": entry.verdict,
             "error": report.error,
             "resolution": report.resolution,
+            "frc_resolution": report.frc_resolution,
             "problem": entry.problem,
             "warnings": entry.warnings,
             "seconds": round(entry.seconds, 3),

@@ -38,9 +38,7 @@ SIGNIFICANT = 3.0  # standard errors; chance gives as much once in 700 times
 NOISE_ERROR = 0.02  # of the noise, which is known no better; the least excess that is believed
 NOISY = 0.55  # of the mean frame's misfit; with more noise, an excess is lost in its uncertainty
 HOPELESS = 4.0  # times the holder's excess, for a challenger that need not run its last lap
-CONVERGED = (
-    0.5  # of what a challenger must gain; a holder that last gained less needs no more epochs
-)
+CONVERGED = 0.5  # of what a challenger must gain; a holder that last gained less runs no more
 SURVIVORS = 1 / 3  # of the challengers, after the first lap of a race
 OVERWRITES = 3.0  # times that a bold epoch replaces a pixel of the object
 CALMING = 3.0  # the rise of alpha in each of the last epochs, which averages the noise away
@@ -115,7 +113,7 @@ class Trial:
         return frames_per_pixel(self.state.probe, self.state.positions) >= LEAST_OVERLAP
 
     def varied(self, state: State | None = None, **settings: Any) -> "Trial":
-        """The same fit, to go on with other settings or from another state."""
+        """The same fit, to go on with other settings or from another state. It has no loss yet."""
         candidate = self.candidate.with_settings(**settings)
         return Trial(candidate, state or self.state, has_diverged=self.has_diverged)
 
@@ -328,14 +326,15 @@ class Trials:
     def _alphas(self, trial: Trial, n_epochs: int) -> list[float]:
         """Bold epochs, and then calm ones that average the noise away."""
         bold = trial.candidate.alpha
-        if bold is None:
-            bold = max(redundancy(trial.state.probe, trial.state.positions) / OVERWRITES, 0.01)
-            # In much noise the probe needs calming too, which only an alpha above 1 does.
-            bold = max(bold, 1) if self.is_noisy else bold
-            calm, bold = CALMING * bold, bold if self.is_noisy else min(bold, 1)
-            calm_alphas = [calm, CALMING * calm] if self.is_noisy else [max(calm, 1)]
-        else:
+        by_overlap = max(redundancy(trial.state.probe, trial.state.positions) / OVERWRITES, 0.01)
+        if bold is not None:
             calm_alphas = [CALMING, CALMING**2] if bold >= 1 else [1, CALMING]
+        elif self.is_noisy:  # the probe needs calming too, which only an alpha above 1 does
+            bold = max(by_overlap, 1)
+            calm_alphas = [CALMING * bold, CALMING**2 * bold]
+        else:
+            bold = min(by_overlap, 1)
+            calm_alphas = [max(CALMING * by_overlap, 1)]
         return ([bold] * n_epochs + calm_alphas)[-n_epochs:]
 
     def run(self, trial: Trial, n_epochs: int) -> Trial:
@@ -391,6 +390,9 @@ class Trials:
     def _needed(self, holder: Trial, margin: Margin) -> float:
         return max(margin.of_excess * self.excess(holder), margin.of_signal * self.signal(holder))
 
+    def _has_converged(self, holder: Trial, margin: Margin) -> bool:
+        return abs(holder.last_gain) < CONVERGED * self._needed(holder, margin)
+
     def compare(self, holder: Trial, challenger: Trial, margin: Margin) -> Comparison:
         """The challenger wins if it is better beyond chance, and by the margin."""
         if holder.has_diverged or challenger.has_diverged:
@@ -418,18 +420,21 @@ class Trials:
         The worst drop out after each lap. The holder runs along whenever it has had fewer epochs
         than they, unless it has converged. Without a holder, the best challenger wins.
         """
-        field, age = list(challengers), challengers[0].state.epoch
-        rests = holder is None or abs(holder.last_gain) < CONVERGED * self._needed(holder, margin)
+        field, epochs_so_far = list(challengers), challengers[0].state.epoch
+        holder_runs = holder is not None and not self._has_converged(holder, margin)
         for lap, n_epochs in enumerate(laps):
-            age += n_epochs
+            epochs_so_far += n_epochs
             runs = [(trial, n_epochs) for trial in field]
-            if holder is None or rests:
-                field = self._side_by_side(runs)
+            if holder is not None and holder_runs:
+                catching_up = holder, epochs_so_far - holder.state.epoch
+                *field, holder = self._side_by_side([*runs, catching_up])
             else:
-                *field, holder = self._side_by_side([*runs, (holder, age - holder.state.epoch)])
-            n_survivors = 1 if lap else math.ceil(SURVIVORS * len(field))
+                field = self._side_by_side(runs)
+            is_first_lap = lap == 0
+            n_survivors = math.ceil(SURVIVORS * len(field)) if is_first_lap else 1
             field = sorted(field, key=lambda trial: (not trial.overlaps, trial.loss))[:n_survivors]
-            if lap and holder and self.excess(field[0]) > HOPELESS * self.excess(holder):
+            is_hopeless = holder and self.excess(field[0]) > HOPELESS * self.excess(holder)
+            if is_hopeless and not is_first_lap:
                 break
         if holder is None:
             return Comparison(field[0], field[0], True, 0.0, 0.0)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import HostArray
-from ..record import Fit, Record
+from ..record import Fit, Record, Slip
 from ..report import CORRECTION, UNFINISHED, Finding, Report
 from ..scan.canvas import Canvas
+from ..scan.fingerprint import Fingerprint
 from ..scan.geometry import OPTICS
 from ..scan.noise import Noise
 from ..scan.seams import Seam
@@ -25,7 +26,6 @@ ARRAYS = {
         "hits",
         "descan",
         "moves",
-        "slips",
         "linear",
         "shift",
         "positions",
@@ -67,7 +67,9 @@ def record_from(values: dict[str, Any], read: Read, state: State) -> Record:
     found["fit"], found["noise"] = Fit(found["fit"]), found["noise"] and Noise(*found["noise"])
     found["assessment"] = tuple(Finding(**x) for x in values.get("assessment", ()))
     found["sharing"] = found.get("sharing") and Sharing(*found["sharing"])
+    found["fingerprint"] = found.get("fingerprint") and Fingerprint(*found["fingerprint"])
     found["seams"] = tuple(Seam(*seam) for seam in found.get("seams", ()))
+    found["slips"] = tuple(Slip(*slip) for slip in found.get("slips", ()))
     if canvas := found["canvas"]:
         found["canvas"] = Canvas(tuple(canvas["origin"]), tuple(canvas["shape"]))
     if "twin_is_open" not in values:
@@ -84,7 +86,6 @@ def _left_open_in_format_3(findings: tuple[Finding, ...]) -> dict[str, Any]:
     left = figures.get("richer_models", {})
     return {
         "twin_is_open": "skewness" in figures.get("twin", {}),
-        "beam_bowl": figures.get("beam_moves", {}).get("bowl", 0.0),
         "unfitted": {name.removeprefix("left_with_"): 1 - share for name, share in left.items()},
     }
 
@@ -118,14 +119,10 @@ def _checked(record: Record, state: State) -> Record:
     n_loaded, window = len(state.positions) + len(record.dropped), tuple(state.probe.shape[1:])
     shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
     shapes |= {"linear": (2, 2), "descan": (2, 2), "moves": (n_loaded, 2), "flux": (n_loaded,)}
-    shapes |= {
-        "slips": (n_loaded, 2),
-        "numbers": (n_loaded,),
-        "aperture": window,
-        "focus_slope": (2,),
-    }
+    shapes |= {"numbers": (n_loaded,), "aperture": window, "focus_slope": (2,)}
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
+    agree &= all(0 <= slip.frame < n_loaded for slip in record.slips)
     agree &= all(0 <= k < window[0] * window[1] for k in record.pixels)
     agree &= all(0 <= x.line < window[x.axis % 2] and 0 < x.gap < 8 for x in record.seams)
     agree &= record.hits is None or _are_pairs_below(record.hits, n_loaded, window[0] * window[1])

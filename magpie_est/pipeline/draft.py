@@ -84,7 +84,7 @@ class Draft:
         return not self.best.has_diverged and self.unexplained > margin.of_signal
 
     def challenged(self, *challengers: Trial, margin: Margin | None = None) -> Comparison:
-        """The outcome of one lap of the best trial against these copies of it."""
+        """Race the best trial against these copies of it, for a lap. Several first run a heat."""
         effort = self.job.effort
         laps = [effort.lap] if len(challengers) == 1 else [effort.lap // 2, effort.lap]
         return self.trials.race(self.best, challengers, laps, margin or effort.margin)

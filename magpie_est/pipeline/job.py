@@ -12,9 +12,9 @@ from ..engines import Workload, open_workload
 from ..record import Record
 from ..report import Finding
 from ..scan import Geometry, Scan, access
+from ..scan.fingerprint import fingerprint
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..scan.model_grid import widened
-from ..scan.sample import fingerprint
 from ..scan.statistics import Statistics
 from . import limits
 from .effort import EFFORTS, Effort
@@ -109,6 +109,10 @@ class Job:
     @property
     def has_given_probe(self) -> bool:
         return self.loaded.probe is not None or self.options.start is not None
+
+    @property
+    def has_given_object(self) -> bool:
+        return not isinstance(self.parameters["init"], str | None)
 
     # The scan, as the record has it.
 

@@ -18,6 +18,7 @@ LOST = 0.5  # a fit that leaves more has found no image
 # What a challenger must gain. Less than 15 % of the excess may come of merely converging sooner.
 CLEAR_GAIN = Margin(0.15, NEGLIGIBLE)  # to overrule the file
 LARGE_GAIN = Margin(0.3, NOTICEABLE)  # to overrule it at a risk, or at much cost
+FAR_BETTER = 0.55  # of what the holder leaves unexplained, for a fit of resampled frames
 
 BRIGHT = 0.2  # of the mean frame's peak, for a pixel of the bright field
 WIDE_BEAM = 0.1  # of the beam's light at the rim of its window, which then cannot hold it

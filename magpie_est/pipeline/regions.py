@@ -1,8 +1,8 @@
-"""The part of an image that is worth measuring on."""
+"""The part of an image that is worth measuring on, and smooth surfaces over it."""
 
 import numpy as np
 
-from ..arrays import to_host
+from ..arrays import HostArray, to_host
 from ..physics.probe_refinement import centroid
 from ..state import State
 
@@ -17,3 +17,10 @@ def scanned_area(state: State) -> tuple[slice, ...]:
     margins = np.maximum((high - low - LARGEST_SIDE) // 2, -2)
     starts, stops = np.maximum(low + margins, 0), high + 1 - margins
     return tuple(map(slice, starts.tolist(), stops.tolist()))
+
+
+def cubic_surface(positions: HostArray, values: HostArray) -> HostArray:
+    """The cubic surface that fits the values best, at their positions."""
+    rows, columns = (positions - positions.mean(axis=0)).T / (positions.std() or 1)
+    terms = np.polynomial.polynomial.polyvander2d(rows, columns, (3, 3))
+    return terms @ np.linalg.lstsq(terms, values, rcond=1e-6)[0]

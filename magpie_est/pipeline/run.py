@@ -100,8 +100,10 @@ def run_job(
         if "verdict" in fit.job.record.done:
             return fit
         fit = fitting.complete(fit)
-        if fit.job.record.has_slip_to_mend:
-            fit = fitting.complete(_begin(fitting.put_back(fit.job)))
+        while fit.job.record.has_slip_to_mend:
+            mended = fitting.complete(_begin(fitting.put_back(fit.job)))
+            better = fitting.better_of(fit, mended)
+            fit = mended if better is mended else fitting.complete(better)
         if fit.has_ended:  # or else the verdict is on the image so far
             fit = fit.having_done("verdict")
         fit.publish(judging.judge(fit))

@@ -77,3 +77,10 @@ def filtered(scan: Scan, change: Filter) -> Scan:
     whole = access.changed(scan, set_aside=np.zeros(len(scan), bool))
     frames, valid = stacked([whole], change)
     return access.changed(scan, frames=frames, valid=valid)
+
+
+def squared(scan: Scan) -> Scan:
+    """The counts of a scan that holds their roots."""
+    scan = filtered(scan, lambda sample: (np.square(sample.counts, dtype=np.float32), sample.valid))
+    saturation = scan.saturation and scan.saturation**2
+    return access.treated(access.changed(scan, saturation=saturation), "squared")

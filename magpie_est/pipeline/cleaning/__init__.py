@@ -1,12 +1,29 @@
 """The first stage: mending what the frames show to be wrong by themselves, with no fit."""
 
 from ..job import Job
-from . import descan, detector, frames, given, hits, noise, rim, seams, spectrum, stored_probe
+from . import (
+    amplitudes,
+    descan,
+    detector,
+    frames,
+    given,
+    hits,
+    noise,
+    rim,
+    seams,
+    spectrum,
+    stored_probe,
+)
 
 
 def clean(job: Job) -> Job:
-    """The job with its noise measured, its faulty pixels and frames left out, and a sound probe."""
+    """The job with its noise measured, its faulty pixels and frames left out, and a sound probe.
+
+    Under MPI, a step inside `job.after` is taken by the first rank for all. The others read every
+    frame, which the ranks do together.
+    """
     job = given.follow_options(job)
+    job = job.after(amplitudes.square)
     job = job.after(noise.measure)
     if not job.skips("detector"):
         job = hits.mask_hits(job)

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import to_host
+from ...arrays import HostArray, to_host
 from ...estimators import fitted
 from ...scan.maps import orientation_map, pitch_of
+from ...state import State
 from ..diagnosis import blank_and_absurd
 from ..inputs import as_model
 from ..job import Job
@@ -22,8 +23,18 @@ def _blank_or_absurd(job: Job) -> tuple[int, ...]:
     return tuple(np.flatnonzero(blank | absurd).tolist())
 
 
+def _flux_of(job: Job, state: State) -> HostArray | None:
+    """The gains that suit a fit's image. Gains from the counts would repeat its absorption."""
+    if state.gains is None and job.loaded.flux is not None:
+        return None
+    flux = np.ones(len(job.loaded))
+    if state.gains is not None:
+        flux[job.record.kept] = state.gains
+    return flux
+
+
 def _from_result(job: Job, result: Result) -> Job:
-    """The job, to begin with the object, the probe and the positions of an earlier fit."""
+    """The job, to begin with the object, probe, positions and gains of an earlier fit."""
     model = as_model(result)
     state, earlier = fitted.state_of(model), fitted.record_of(model)
     if len(job.loaded) > len(state.positions):  # the fit has no position for a frame it dropped
@@ -41,7 +52,7 @@ def _from_result(job: Job, result: Result) -> Job:
     keeps_slices = n_slices == job.parameters.get("n_slices", 1) > 1
     first_object = to_host(state.object if keeps_slices else state.image)
     record = job.record.completed(job.loaded.positions, state.positions, state.canvas)
-    record = replace(record, probe=to_host(model.probe_))
+    record = replace(record, probe=to_host(model.probe_), flux=_flux_of(job, state))
     return job.changed(record=record, inherited={"init": first_object})
 
 
@@ -66,7 +77,7 @@ def follow_options(job: Job) -> Job:
         job = _oriented(job, job.options.orientation)
     if job.options.start is not None:
         job = _from_result(job, job.options.start)
-    if not isinstance(job.parameters["init"], str | None):
+    if job.has_given_object:
         # A given object lies on the canvas of the positions as they are, and suits its probe.
         job = _skipping(job, "geometry", "probe")
     if job.record.probe is None and job.loaded.probe is not None:

@@ -7,10 +7,10 @@ and the model, and the record names those that have been taken.
 from collections.abc import Callable
 
 from . import bad_frames, changes, grid, twin
-from .changes import put_back
+from .changes import better_of, put_back
 from .fit import WholeFit, begin, converge
 
-__all__ = ["REVIEWS", "WholeFit", "begin", "complete", "put_back"]
+__all__ = ["REVIEWS", "WholeFit", "begin", "better_of", "complete", "put_back"]
 
 # Each returns the fit as it is, or mended, or begun again. Stored results know them by these names.
 REVIEWS: dict[str, Callable[[WholeFit], WholeFit]] = {

@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from ...arrays import HostArray, to_host
 from ...estimators.trials import SIGNIFICANT
-from ...record import Record
-from ...report import correction, doubt
+from ...record import Slip
+from ...report import Finding, correction, doubt
 from ...scan import access
 from ...scan.maps import affine_part
 from ...scan.noise import signal_and_noise
@@ -27,8 +27,10 @@ from .fit import WholeFit
 LEAST_FRAMES = 48  # fewer cannot tell a step from a drift
 LEAST_SLIP = 1.0  # pixels; the refined positions mend a smaller one well enough
 SHORTEST_PART = 0.05  # of the frames, before and after a change
-DRIFT_ORDERS = 5  # cosines in time, which take up a drift
+DRIFT_ORDERS = 8  # cosines in time, which take up a drift
 SEAM = 2.0  # times the usual misfit above the noise, for the frames around a change
+ONE_SIGMA_BELOW = 0.16  # as a quantile
+MOST_MENDS = 3  # a large slip is measured roughly at first, and a sample may slip again
 SEAM_FRAMES = 150  # from each side of a seam, whose images are compared
 
 
@@ -67,9 +69,13 @@ def _seam(job: Job, misfits: HostArray) -> int | None:
     featureless, noise = signal_and_noise(job.scan, any_gain=True)
     relative = misfits / np.maximum(totals, typical_counts(totals))
     run = ndimage.median_filter(relative, int(len(totals) ** 0.5) | 1, mode="reflect")
-    usual = np.quantile(run[lit_frames(totals)], 0.25)
+    is_lit = lit_frames(totals)
+    usual = np.quantile(run[is_lit], 0.25)
     peak, rise = int(run.argmax()), run.max() - usual
-    if rise < max((SEAM - 1) * (usual - noise), limits.EXPLAINED * featureless):
+    # A frame's noise depends on what it sees. The better half of the frames shows by how much.
+    scatter = np.ptp(np.quantile(relative[is_lit], [ONE_SIGMA_BELOW, 0.5]))
+    least = (SEAM - 1) * (usual - noise), limits.EXPLAINED * featureless, SIGNIFICANT * scatter
+    if rise < max(least):
         return None
     labels = ndimage.label(run > usual + rise / 2)[0]
     frames = np.flatnonzero(labels == labels[peak])
@@ -100,32 +106,51 @@ def _find(job: Job, fit: WholeFit, misfits: HostArray) -> Change | None:
     return at_seam if step is None else step._replace(frame=int(np.flatnonzero(is_lit)[step.frame]))
 
 
+def _changes_at(number: int, verb: str) -> Finding:
+    advice = f"Reconstruct the two parts apart, with --frames :{number} and --frames {number}:."
+    finding = doubt("sample_changes", f"The sample {verb} at about frame {number}.", advice)
+    return replace(finding, figures={"frame": number})
+
+
 def look_for_change(fit: WholeFit) -> WholeFit:
     """Note a slip for `put_back`, or doubt an image of a sample that has changed."""
-    job, misfits = fit.job, fit.outcome.misfits
+    job, record, misfits = fit.job, fit.job.record, fit.outcome.misfits
     change = job.once(lambda alone: _find(alone, fit, misfits))
     if change is None:
         return fit
     number = int(job.cleaned.frame_numbers[change.frame])
-    may_move = not job.skips("geometry") and job.record.positions is None
-    if change.slip is not None and may_move and job.record.slips is None:
-        is_after = np.arange(len(job.loaded))[:, None] >= job.record.kept[change.frame]
-        slips = is_after * (change.slip @ np.linalg.inv(job.record.linear))
-        size = float(np.linalg.norm(change.slip))
-        sentence = f"Put back a sample that slipped by {size:.1f} pixels at about frame {number}."
-        finding = correction("slip", sentence, frame=number, pixels=change.slip.tolist())
-        return fit.with_job(job.noting(finding, slips=slips, has_slip_to_mend=True))
-    sentence = (
-        f"The sample {'changes' if change.slip is None else 'slips'} at about frame {number}."
-    )
-    advice = f"Reconstruct the two parts apart, with --frames :{number} and --frames {number}:."
-    finding = replace(doubt("sample_changes", sentence, advice), figures={"frame": number})
-    return fit.with_job(job.noting(finding))
+    job = job.noting(_changes_at(number, "changes" if change.slip is None else "slips"))
+    may_move = not job.skips("geometry") and record.positions is None
+    if change.slip is not None and may_move and len(record.slips) < MOST_MENDS:
+        rows, columns = (change.slip @ np.linalg.inv(record.linear)).tolist()
+        slip = Slip(int(record.kept[change.frame]), rows, columns)
+        job = job.noting(slips=(*record.slips, slip), has_slip_to_mend=True)
+    return fit.with_job(job)
+
+
+def _about_slips(job: Job, moves: HostArray) -> Finding:
+    number = int(job.loaded.frame_numbers[job.record.slips[0].frame])
+    size = float(np.linalg.norm(moves, axis=1).max())
+    sentence = f"Put back a sample that slipped by {size:.1f} pixels at about frame {number}."
+    return correction("slip", sentence, frame=number, pixels=moves[-1].tolist())
 
 
 def put_back(job: Job) -> Job:
-    """The job at its very beginning, but with the slip mended. The slip has misled its start."""
-    old = job.record
-    record = Record(old.loaded, old.numbers, old.fingerprint, old.skip, old.fixed, old.effort)
-    findings = tuple(finding for finding in old.findings if finding.code == "slip")
-    return job.changed(record=replace(record, moves=old.slips, slips=old.slips, findings=findings))
+    """The job at its very beginning, but with its slips mended. They have misled its start."""
+    old, rows = job.record, np.arange(len(job.loaded))
+    moves = np.sum([np.outer(rows >= x.frame, (x.rows, x.columns)) for x in old.slips], axis=0)
+    record = replace(old.afresh(), moves=moves, slips=old.slips)
+    return job.changed(record=record.noting(_about_slips(job, moves)), inherited={})
+
+
+def better_of(slipped: WholeFit, mended: WholeFit) -> WholeFit:
+    """The mended fit, unless it explains the frames worse. The other keeps its objection."""
+
+    def misfit(fit: WholeFit) -> float:
+        return float(fit.outcome.misfits.sum() / fit.job.statistics.totals.sum())
+
+    was_stopped = not mended.has_ended
+    if was_stopped or misfit(mended) < misfit(slipped):
+        return mended
+    slips = slipped.job.record.slips[:-1]
+    return slipped.with_job(slipped.job.noting(slips=slips, has_slip_to_mend=False))

@@ -1,155 +1,152 @@
-"""Measurements of a finished fit that noise cannot fake. `verdict.py` draws the conclusions."""
+"""Every measurement that the verdict rests on, as the figures of the report."""
 
-import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ...arrays import HostArray, to_host
-from ...engines import DEFAULT_MEMORY_BUDGET, Outcome, SweepRule, Workload, make_engine
-from ...engines.portable import model_frames
+from ...engines import Outcome
 from ...estimators import MAGPIE, fitted
 from ...estimators.inputs import count_threads
-from ...estimators.trials import NOISE_ERROR
 from ...metrics import remove_phase_ramp
 from ...physics.probe_refinement import share_at_rim
-from ...scan import Scan, access
-from ...scan.canvas import Canvas
-from ...scan.noise import amplitude_loss, featureless_model, noise_of, unbiased
-from ...scan.sample import take_sample
-from ...solvers.sample import constrained
-from ...solvers.schedule import frames_per_pixel, redundancy, split
+from ...scan import access
+from ...scan.maps import affine_part
+from ...scan.statistics import lit_frames
+from ...solvers.schedule import frames_per_pixel
 from ...solvers.whole_object import WholeObject
-from ...state import Kind, State
+from ...state import State
 from .. import limits
-from ..regions import scanned_area
+from ..job import Job
+from ..regions import cubic_surface, scanned_area
+from . import ambiguity, bowl, recovery
+from .halves import Halves, fit_halves
+from .patch import BLUR, Patch
+from .residuals import Residuals
 
-BLURS = 1.0, 2.5  # pixels rms, at which fine and coarse detail are compared
-SAMPLE_PIXELS = 2**18  # in the frames whose residuals are looked at
+COARSE_BLUR = 2.5  # pixels rms, at which the larger features are compared
 LEAST_CONTRAST = 4e-6  # of the image's mean magnitude
-HALF_PATCH_FRAMES = 60, 512  # the least and the most that the halves are fitted to
-SHARED_PIXELS = 0.1  # of the other half's frames
+LARGEST = 9.0  # of the contrast; a diverged image would have no figure at all
+LEAST_EXCESS = 0.1  # of the misfit; a smaller one is lost in the uncertainty of the noise
+BEYOND_NOISE = 3.0  # times the halves' error, for what an image holds beside its bowl
 
 
-def _part_of(state: State, scan: Scan, frames: HostArray) -> State:
-    """The model for some frames alone, on the host and on their own canvas."""
-    canvas = state.canvas.intersection(Canvas.around(scan.positions[frames], scan.frame_shape))
-    region = (..., *state.canvas.slices(canvas := canvas or state.canvas))
-    part = replace(state.without_memory(), canvas=canvas).mapped(lambda x: x[region], Kind.IMAGE)
-    part = part.moved_to(np.zeros(0, np.complex64)).copy()
-    for name in ("positions", "given_positions", "gains", "weights"):
-        if (values := getattr(state, name)) is not None:
-            setattr(part, name, values[frames])
-    return part
+class Evidence(NamedTuple):
+    about_frames: dict[str, float]
+    about_image: dict[str, float]  # its errors are over its contrast
+    patch: Patch
+    halves: Halves
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return self.about_frames | self.about_image
 
 
-def residual_figures(
-    state: State, scan: Scan, misfits: HostArray, totals: HostArray
-) -> dict[str, float]:
-    """How much of the signal is unexplained, and where the rest lies: by pixel and by frame."""
-    indices, counts, valid = sample = take_sample(scan, SAMPLE_PIXELS)
-    noise, total = noise_of(scan), float(np.maximum(counts, 0).sum(dtype=float)) or 1.0
-    model = model_frames(_part_of(state, scan, indices), DEFAULT_MEMORY_BUDGET)
-    model = np.minimum(access.to_stored_layout(scan, model), scan.saturation or np.inf)
+class Scanned:
+    """The image in the scanned area, and its contrast. A phase ramp is no contrast."""
 
-    def share(losses: HostArray) -> float:
-        return float(np.sum(losses, where=valid, dtype=float)) / total
+    def __init__(self, state: State) -> None:
+        image = to_host(state.image[scanned_area(state)])
+        self.image = remove_phase_ramp(image) if np.isfinite(image).all() else np.zeros(image.shape)
+        self.level = float(np.mean(np.abs(self.image))) or 1.0
 
-    featureless = featureless_model(sample)
-    level = unbiased(model, sample)
-    least = share(noise.expected(noise.deviance, level))
-    signal = share(noise.deviance(counts, featureless)) - least
-    signal = max(signal, NOISE_ERROR * least, 1e-12)
-    residual = (np.sqrt(np.maximum(counts, 0)) - np.sqrt(model)) * valid
-    static = np.sum(residual.sum(axis=0) ** 2 / np.maximum(valid.sum(axis=0), 1))
-    misfit, usable = float(misfits.sum() / totals.sum()), totals > 0
-    shot_noise = min(share(noise.expected(amplitude_loss, level)), misfit)
-    typical = np.median(totals[usable])
-    by_frame = (misfits - shot_noise * typical)[usable] / np.maximum(totals[usable], typical)
-    is_poor = by_frame > max(limits.SOUND * signal, 3 * np.median(by_frame))
+    def contrast(self, blur: float = BLUR) -> float:
+        spread = float(np.std(ndimage.gaussian_filter(self.image, blur)))
+        return max(spread, LEAST_CONTRAST * self.level)
+
+    def error_of_phase(self, radians: float) -> float:
+        return radians * self.level / self.contrast()
+
+    def error_of_shift(self, pixels: float) -> float:
+        """The error of the image if its parts are displaced by this rms, in any direction."""
+        if min(self.image.shape) < 2:
+            return 0.0
+        slopes = np.gradient(ndimage.gaussian_filter(self.image, BLUR))
+        return pixels * float(np.sqrt(np.mean(np.abs(slopes) ** 2))) / self.contrast()
+
+
+def _about_frames(job: Job, state: State, outcome: Outcome) -> dict[str, float]:
+    residuals = Residuals(state, job.scan)
+    figures = residuals.figures(outcome.misfits, job.statistics.totals)
+    has_rest = figures["unexplained"] > limits.NEGLIGIBLE
+    travel, explained = residuals.smear() if has_rest else (0.0, 0.0)
+    excess_share = max(1 - figures["shot_noise"] / (figures["misfit"] or 1), LEAST_EXCESS)
+    return figures | {"travel": travel, "smear_share": min(explained / excess_share, 1.0)}
+
+
+def _from_halves(patch: Patch, halves: Halves, scanned: Scanned) -> dict[str, float]:
+    def error(blur: float) -> float:
+        # Each half has twice the whole's variance, so their difference has twice its error.
+        return patch.distance(halves.first, halves.second, blur) / 2 / scanned.contrast(blur)
+
     return {
-        "misfit": misfit,
-        "shot_noise": shot_noise,
-        "detector_gain": noise.gain,
-        "read_noise": noise.floor**0.5,
-        "mean_frame_misfit": share(amplitude_loss(counts, featureless)),
-        "unexplained": max(share(noise.deviance(counts, model)) - least, 0) / signal,
-        "static_share": max(float(static / max(np.sum(residual**2), 1e-30)) - 1 / len(counts), 0),
-        "poor_frames": float(np.mean(is_poor & (misfits[usable] > 2 * np.median(misfits[usable])))),
+        "half_scan_error": error(BLUR),
+        "coarse_half_scan_error": error(COARSE_BLUR),
+        "forbidden": halves.forbidden / scanned.contrast(),
     }
 
 
-def contrasts(state: State) -> list[float]:
-    """Those of the scanned area, in fine and in coarse detail. A phase ramp is no contrast."""
-    image = to_host(state.image[scanned_area(state)])
-    image = remove_phase_ramp(image) if np.isfinite(image).all() else np.zeros(image.shape)
-    return [float(np.std(ndimage.gaussian_filter(image, blur))) for blur in BLURS]
+def _left_open(patch: Patch, scanned: Scanned, is_blind: bool) -> dict[str, float]:
+    """What the scan does not determine, however low its noise is."""
+    return {
+        "disturbance_left": recovery.share_remaining(patch),
+        "open_share": ambiguity.share_open(patch) if is_blind else 0.0,
+        "probe_ripple": scanned.error_of_phase(ambiguity.taken_by_probe(patch))
+        if is_blind
+        else 0.0,
+    }
 
 
-def _halves_differ(model: MAGPIE, scan: Scan, overlap: float) -> list[float]:
-    """The rms errors that two halves show: fine, coarse, and what both find but is constrained.
+def _broad_phase(job: Job, state: State, outcome: Outcome) -> float:
+    """The rms of the smooth phase that the frames' centres of mass still ask for."""
+    if job.is_near_field:
+        return 0.0
+    level = WholeObject(replace(state), job.statistics.totals, access.canvas(job.scan))
+    return level.doubt(outcome.moments)
 
-    A half has most of the pixels of half the frames, so that it sees their errors of position and
-    flux, and a few pixels of the others, which keep the overlap.
+
+def _smooth_moves(state: State, totals: HostArray) -> float:
+    """The rms of the positions' corrections that bend the image, in pixels.
+
+    They converge slowly, since the image bends along with them, so a part of them is still missing.
     """
+    is_lit = lit_frames(totals)
+    given, fitted_positions = state.given_positions[is_lit], state.positions[is_lit]
+    rest = fitted_positions - given @ affine_part(given, fitted_positions)
+    bends = cubic_surface(given, rest - rest.mean(axis=0))
+    return float(np.sqrt(np.mean(np.sum(bends**2, axis=1))))
+
+
+def _suspect_bowl(job: Job, state: State, scanned: Scanned, noise: float) -> float:
+    """The rms phase of a bowl that a moving beam may have made, or else 0."""
+    if (
+        job.is_near_field
+        or job.record.descan is not None
+        or min(scanned.image.shape) < bowl.LEAST_SIDE
+    ):
+        return 0.0
+    found = bowl.measure(scanned.image, BLUR)
+    is_all_there_is = found.rest < BEYOND_NOISE * noise * scanned.contrast()
+    if found.prominence < bowl.STANDS_OUT or is_all_there_is:
+        return 0.0
+    return 0.0 if bowl.casts_shadow(found, state.positions, job.statistics.totals) else found.rms
+
+
+def gather(job: Job, model: MAGPIE, outcome: Outcome) -> Evidence:
+    """Measure a finished fit."""
     state = fitted.state_of(model)
-    # A patch must be wide enough that its middle has all of its frames.
-    count = max(2 * SAMPLE_PIXELS / math.prod(scan.frame_shape), 4 * overlap)
-    frames = access.middle_frames(scan, int(np.clip(count, *HALF_PATCH_FRAMES)))
-    part = _part_of(state, scan, frames)
-    patch = access.on_canvas(access.on_host(access.patch(scan, frames)), part.canvas)
-    bold = float(np.clip(redundancy(part.probe, part.positions) / 6, 0.005, 1.0))
-    rule = SweepRule(n_levels=2, gated=True, poisson=model.noise_model == "poisson")
-
-    def image_from(pixels: HostArray) -> HostArray:
-        half = replace(part, object=part.object.copy())
-        engine = make_engine("auto", Workload(access.masked(patch, pixels)), half)
-        for half.epoch, scheduled in enumerate(np.repeat([bold, 1, 3, 9], 2).tolist()):
-            alpha, step = split(scheduled)
-            engine.sweep(half, replace(rule, alpha=alpha, step=step / len(half.object)))
-        return half.image
-
-    rng, area = np.random.default_rng(0), scanned_area(part)
-    draws, is_own = rng.random(patch.shape, np.float32), rng.random((len(patch), 1, 1)) < 0.5
-    if scan.geometry and (factor := scan.geometry.oversampling) > 1:  # whole pixels of the detector
-        draws = draws[:, ::factor, ::factor].repeat(factor, 1).repeat(factor, 2)
-    first = (draws < SHARED_PIXELS) != is_own
-    with ThreadPoolExecutor(count_threads(model.n_jobs)) as pool:
-        one, other = pool.map(image_from, (first, ~first))
-    other, forbidden = other * np.exp(1j * np.angle(np.vdot(other[area], one[area]))), 0.0
-    if constraint := model.object_constraint:
-        free, (one, other) = (one, other), (constrained(x, constraint) for x in (one, other))
-        a, b = (
-            ndimage.gaussian_filter(abs(x) - abs(y), BLURS[0])[area]
-            for x, y in zip(free, (one, other), strict=True)
-        )
-        forbidden = max(float(np.mean(a * b) - a.mean() * b.mean()), 0) ** 0.5
-    blurred = (ndimage.gaussian_filter(one - other, blur)[area] for blur in BLURS)
-    return [*(float(np.sqrt(np.mean(np.abs(x) ** 2))) / 2 for x in blurred), forbidden]
-
-
-def image_figures(
-    model: MAGPIE, scan: Scan, totals: HostArray, outcome: Outcome
-) -> dict[str, float]:
-    """What shows the image's error. The errors are over its contrast."""
-    state = fitted.state_of(model)
-    overlap = frames_per_pixel(state.probe, state.positions)
-    level = float(np.mean(np.abs(to_host(state.image[scanned_area(state)])))) or 1.0
-    scales = np.maximum(contrasts(state), LEAST_CONTRAST * level)
-    fine, coarse, forbidden = np.fmin(
-        _halves_differ(model, scan, overlap) / scales[[0, 1, 0]], 9
-    ).tolist()
-    broad = 0.0
-    if not access.is_near_field(scan):
-        broad = WholeObject(replace(state), totals, access.canvas(scan)).doubt(outcome.moments)
-    return {
-        "overlap": overlap,
-        "contrast": float(scales[0]) / level,
-        "half_scan_error": fine,
-        "coarse_half_scan_error": coarse,
-        "forbidden": forbidden,
-        "broad_error": float(np.fmin(broad * level / scales[0], 9)),
+    scanned, patch = Scanned(state), Patch.of(model, job.scan)
+    halves = fit_halves(patch, model.object_constraint, count_threads(model.n_jobs))
+    errors = _from_halves(patch, halves, scanned)
+    errors |= _left_open(patch, scanned, bool(model.refine_probe))
+    errors["broad_error"] = scanned.error_of_phase(_broad_phase(job, state, outcome))
+    errors["bending"] = scanned.error_of_shift(_smooth_moves(state, job.statistics.totals))
+    about_image = {name: float(np.fmin(x, LARGEST)) for name, x in errors.items()} | {
+        "overlap": frames_per_pixel(state.probe, state.positions),
+        "contrast": scanned.contrast() / scanned.level,
         "beam_at_rim": share_at_rim(to_host(state.probe)),
+        "bowl": _suspect_bowl(job, state, scanned, errors["half_scan_error"]),
     }
+    return Evidence(_about_frames(job, state, outcome), about_image, patch, halves)

@@ -61,7 +61,9 @@ def _about_choices(job: Job, state: State) -> Iterator[Finding]:
     """Those that the pipeline has made, and not the user."""
     chosen = job.allowed(**job.record.settings, **job.record.optics)
     if chosen.get("noise_model") == "poisson":
-        yield correction("noise_model", "Used Poisson's likelihood, since the counts are low.")
+        yield correction(
+            "noise_model", "Used Poisson's likelihood, which weighs faint pixels rightly."
+        )
     if chosen.get("object_constraint"):
         sentence = "Held the magnitude at 1, since the frames show no absorption."
         yield correction("object_constraint", sentence)

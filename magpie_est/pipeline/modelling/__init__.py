@@ -10,6 +10,7 @@ from ..job import Job
 from . import (
     coherence,
     detector_blur,
+    escape,
     low_counts,
     modes,
     shortcuts,
@@ -40,11 +41,11 @@ def _grow(job: Job) -> Plan:
         return Plan(job)
     job = with_rich_model(job)
     job = low_counts.assume_electron_optics(job)
-    has_own_object = not isinstance(job.parameters["init"], str | None)
-    if job.effort.patch is None or has_own_object:
+    if job.effort.patch is None or job.has_given_object:
         return Plan(job)
     draft = first_draft(job, job.effort.patch)
     draft = shortcuts.drop_harmful(draft)
+    draft = escape.shake_loose(draft)
     draft = low_counts.choose_loss(draft)
     draft = low_counts.check_assumptions(draft)
     draft = low_counts.try_pure_phase(draft)

@@ -15,7 +15,10 @@ def drop_needless_source(draft: Draft) -> Draft:
     if not (job.record.crystal_contrast and job.may_choose("n_probe_modes")):
         return draft
     coherent = coherent_part(state.probe)
-    rivals = draft.best.varied(replace(state.without_memory(), probe=coherent)), draft.best
+    one_mode = draft.best.varied(replace(state.without_memory(), probe=coherent))
+    if "n_probe_modes" in one_mode.candidate.settings:
+        one_mode = one_mode.varied(n_probe_modes=1)
+    rivals = one_mode, draft.best
     # Modes would also win by calming the noise of a bold step.
     calm = [replace(x, candidate=replace(x.candidate, alpha=1.0)) for x in rivals]
     holder, challenger = trials.run_all(calm, EPOCHS)

@@ -6,7 +6,6 @@ from .. import limits
 from ..draft import Draft
 from .modes import FIRST_COUNT
 
-NARROWED = 0.6  # of the fitted beam's radius; a sharp detector shows all of it, or a little less
 FIRST_WIDTH = 1.0  # detector pixels rms
 STEP = 1.35  # between the widths that are tried
 MOST_STEPS = 4  # a factor of 3.3 either way

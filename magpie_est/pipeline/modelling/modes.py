@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import HostArray
-from ...estimators.trials import Trial
+from ...estimators import fitted
+from ...estimators.trials import Comparison, Trial, Trials
 from ...physics.probe_refinement import aperture, with_modes
 from ...physics.source import coherent_part, fly_path, gaussian_source, mode_shares, source_modes
 from ...report import correction
+from ...scan import access
+from ...scan.sample import read_frames
 from ..draft import Draft
 
 FIRST_COUNT = 3  # enough for a movement along both axes
@@ -19,6 +22,7 @@ TRIED_SOURCES = 0.05, 0.09  # in much noise; two sizes give the parabola of the 
 LEAST_SOURCE = 0.04  # a smaller one takes under 2 % off the image's contrast
 MIDDLING_SOURCE = 0.1  # a larger one needs more than the first count of modes
 BEYOND = 1.6  # the true variance over that of the least loss, in simulations
+SURE_SOURCE = 2.5  # standard errors of its gain, for its size to be reported
 HELD_EPOCHS = 5  # for the image to sharpen under a source
 COHERENT = 0.85  # of the power in the first mode; with more, the source's shape hardly matters
 RESHAPING = 0.25  # of the usual margin, for a source of another shape
@@ -49,18 +53,60 @@ def _shaped_sources(draft: Draft) -> list[HostArray]:
     return sources if travel is None else [*sources, fly_path(travel)]
 
 
-def _larger_probes(draft: Draft, *, may_reshape: bool) -> list[HostArray]:
-    """The probes with more modes that are worth a trial."""
+def _one_size_up(draft: Draft) -> HostArray:
+    """The probe as it is, with some more weak modes."""
     probe = draft.best.state.probe
-    if len(probe) == 1:
-        rms = SMALL_SOURCE / aperture(probe)
-        return [source_modes(probe, gaussian_source(rms, rms), FIRST_COUNT)]
-    count = round(GROWTH * len(probe))
-    probes = [with_modes(probe, count)]
-    if may_reshape and mode_shares(probe)[0] < COHERENT:
-        beam = coherent_part(probe)
+    return with_modes(probe, round(GROWTH * len(probe)))
+
+
+def _promises_more(draft: Draft, race: Comparison) -> bool:
+    """Whether modes have won by so much that more of them could still gain the margin."""
+    gained = race.gain * draft.trials.unexplained(race.holder)
+    return race.wins and DIMINISHING * gained > draft.job.effort.margin.of_signal
+
+
+def _first_modes(draft: Draft) -> tuple[Draft, bool]:
+    """Race a coherent beam against a small round source. Also says whether to try more modes."""
+    probe = draft.best.state.probe
+    rms = SMALL_SOURCE / aperture(probe)
+    modes = source_modes(probe, gaussian_source(rms, rms), FIRST_COUNT)
+    race = draft.challenged(_with_probe(draft.best, modes))
+    # Power that has left the first mode during the race shows a larger source.
+    is_spreading = mode_shares(race.winner.state.probe)[0] < mode_shares(modes)[0]
+    return draft.with_best(race.winner), _promises_more(draft, race) or (race.wins and is_spreading)
+
+
+def _reshaped_modes(draft: Draft) -> tuple[Draft, bool]:
+    """Race more modes, also from large sources of other shapes. Also says whether to try more."""
+    probe, probes = draft.best.state.probe, [_one_size_up(draft)]
+    if mode_shares(probe)[0] < COHERENT:
+        beam, count = coherent_part(probe), len(probes[0])
         probes += [source_modes(beam, source, count) for source in _shaped_sources(draft)]
-    return probes
+    # The wrong shape of a source costs the loss little, since the image blurs to make up for it.
+    margin = draft.job.effort.margin
+    margin = margin._replace(of_signal=RESHAPING * margin.of_signal)
+    race = draft.challenged(*(_with_probe(draft.best, modes) for modes in probes), margin=margin)
+    return draft.with_best(race.winner), _promises_more(draft, race)
+
+
+def _fitted_losses(trials: Trials, trial: Trial) -> HostArray:
+    """Each frame's loss on all the pixels that a trial was fitted to."""
+    seen = trials.seen
+    sample = read_frames(seen, np.arange(len(seen)))
+    predicted = fitted.predicted(trials.model_of(trial.candidate), trial.state, seen)
+    deviances = trials.noise.deviance(sample.counts, access.to_stored_layout(seen, predicted))
+    return np.sum(deviances * sample.valid, axis=(1, 2), dtype=float)
+
+
+def _fitted_score(trials: Trials, coherent: Trial, blurred: Trial) -> float:
+    """What a source gains on the pixels that were fitted, in standard errors.
+
+    The held-out pixels cannot tell: any blur calms a noisy fit's predictions of those, by several
+    standard errors even where there is no source. Only a true blur also suits the fit's own data.
+    """
+    gains = _fitted_losses(trials, coherent) - _fitted_losses(trials, blurred)
+    standard_error = float(np.std(gains) * np.sqrt(len(gains)))
+    return float(gains.sum()) / (standard_error or np.inf)
 
 
 def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
@@ -84,19 +130,20 @@ def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
     variances = np.square(TRIED_SOURCES)
     if not np.isfinite(gains).all():
         return draft, 0.0
+    # The gain at a variance v is slope * v + bend * v^2, which peaks at v = -slope / (2 bend).
     bend, slope = np.polyfit(variances, gains / variances, 1)
-    size = (
-        LARGE_SOURCE
-        if bend >= 0
-        else np.sqrt(np.clip(-BEYOND * slope / bend / 2, 0, LARGE_SOURCE**2))
-    )
+    variance = -BEYOND * slope / (2 * bend) if bend < 0 else np.inf
+    size = np.sqrt(np.clip(variance, 0, LARGE_SOURCE**2))
     if slope <= 0 or size < LEAST_SOURCE:
         return draft, 0.0
-    trial = trials.run(with_source(size), HELD_EPOCHS)
+    draft = draft.with_best(trials.run(with_source(size), HELD_EPOCHS))
+    gained = max(gains) / trials.signal(coherent)
+    if _fitted_score(trials, coherent, blurred[0]) < SURE_SOURCE:
+        return draft, gained  # the modes still help the image, but their size is no measurement
     rms = float(size / aperture(probe) * trials.coarsening.mean())
     sentence = f"Started the probe's modes from a source, or a vibration, of {rms:.2f} pixels rms."
     finding = correction("source_size", sentence, rms=rms)
-    return draft.with_best(trial, finding), max(gains) / trials.signal(coherent)
+    return draft.with_best(draft.best, finding), gained
 
 
 def add(draft: Draft) -> Draft:
@@ -108,18 +155,15 @@ def add(draft: Draft) -> Draft:
         draft, gained = _with_measured_source(draft)
         if DIMINISHING * gained < margin.of_signal:
             return draft
-    # The wrong shape of a source costs the loss little, since the image blurs to make up for it.
-    reshaping = margin._replace(of_signal=RESHAPING * margin.of_signal)
-    may_reshape = False
+    if draft.can_improve and len(draft.best.state.probe) == 1:
+        draft, may_gain_more = _first_modes(draft)
+        if may_gain_more and draft.can_improve:
+            draft, may_gain_more = _reshaped_modes(draft)
+        if not may_gain_more:
+            return draft
     while draft.can_improve:
-        was_coherent = len(draft.best.state.probe) == 1
-        probes = _larger_probes(draft, may_reshape=may_reshape)
-        challengers = [_with_probe(draft.best, modes) for modes in probes]
-        race = draft.challenged(*challengers, margin=reshaping if may_reshape else margin)
-        draft, may_reshape = draft.with_best(race.winner), was_coherent
-        gained = race.gain * trials.unexplained(race.holder)
-        has_more_to_gain = DIMINISHING * gained > margin.of_signal
-        is_spreading = mode_shares(race.winner.state.probe)[0] < mode_shares(probes[0])[0]
-        if not (race.wins and (has_more_to_gain or (was_coherent and is_spreading))):
+        race = draft.challenged(_with_probe(draft.best, _one_size_up(draft)))
+        draft = draft.with_best(race.winner)
+        if not _promises_more(draft, race):
             break
     return draft

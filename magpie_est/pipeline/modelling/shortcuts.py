@@ -26,7 +26,7 @@ def _plainer(draft: Draft) -> list[Candidate]:
     flat = candidate.with_settings(**job.allowed(init=None, whole_object=False))
     trusts_moments = flat.settings != candidate.settings and not job.is_near_field
     plainer = [flat] if trusts_moments else []
-    if candidate.alpha != CALM:
+    if candidate.alpha != CALM and job.parameters["alpha"] == "auto":
         plainer += [replace(x, alpha=CALM) for x in (candidate, *plainer)]
     return plainer
 

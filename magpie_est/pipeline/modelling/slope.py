@@ -75,6 +75,7 @@ def add(draft: Draft) -> Draft:
         comparison = trials.compare(draft.best, best, limits.LARGE_GAIN)
         if not comparison.wins:
             return draft
+        assert best.state.focus_slope is not None
         slope = best.state.focus_slope
     slope = slope * trials.coarsening.prod() / trials.coarsening
     sentence = "Let the defocus change along the scan, as it does on a sample that slopes."

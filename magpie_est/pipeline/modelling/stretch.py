@@ -16,7 +16,8 @@ def allow(draft: Draft) -> Draft:
     """Free the positions for as long as that wins, and make their stretch part of the map."""
     job = draft.job
     is_restrained = job.parameters.get("refine_positions") and job.parameters.get("restrain")
-    if not is_restrained or job.skips("geometry") or draft.trials.is_noisy or draft.n_slices > 1:
+    may_stretch = job.may_choose("restrain") and not job.skips("geometry")
+    if not (is_restrained and may_stretch) or draft.trials.is_noisy or draft.n_slices > 1:
         return draft
     for _ in range(MOST_LAPS):
         if draft.unexplained < limits.NOTICEABLE:

@@ -19,7 +19,7 @@ def find_start(job: Job) -> Job:
     draft = lag.shift_frames(draft)
     draft = crystal.try_slices(draft)
     draft = window.widen(draft)
-    draft = moving_beam.hold_or_note(draft)
+    draft = moving_beam.hold(draft)
     draft = scale.rescale(draft)
     draft = scatter.locate_frames(draft)
     draft = twin.choose(draft)

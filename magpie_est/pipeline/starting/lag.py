@@ -55,4 +55,6 @@ def shift_frames(draft: Draft) -> Draft:
     sentence = f"Shifted the frames along the scan: the camera began {abs(lag.frames)} too {side}."
     finding = correction("frame_lag", sentence, lag=lag.frames, **comparison.figures)
     set_aside = sorted({*job.record.set_aside, *kept[is_placeless[kept]].tolist()})
+    if job.record.moves is not None:  # of a sample that slipped
+        moves = moves + job.record.moves
     return search(job.noting(finding, moves=moves, set_aside=tuple(set_aside)))

@@ -14,6 +14,7 @@ from ...arrays import HostArray
 from ...engines import Workload
 from ...estimators import MAGPIE, fitted
 from ...estimators.trials import TRIAL_PARAMETERS, Candidate
+from ...report import correction
 from ...scan import Scan, access
 from ...scan.canvas import Canvas
 from ...scan.cropping import resampled
@@ -118,4 +119,7 @@ def locate_frames(draft: Draft) -> Draft:
     usable = np.flatnonzero(~job.largest_part.set_aside)
     if len(usable) > len(trials.frames):
         moves = moves_of(cropped(scan, usable, trials.shape), usable)
-    return Draft(job.changed(record=job.record.moved(moves)), moved, challenger)
+    rms = float(np.sqrt(np.mean(np.sum(moves[usable] ** 2, axis=1))))
+    sentence = f"Searched for each frame's position, which moved them by {rms:.1f} pixels rms."
+    record = job.record.moved(moves).noting(correction("located_frames", sentence, rms=rms))
+    return Draft(job.changed(record=record), moved, challenger)

@@ -38,7 +38,7 @@ DOUBTFUL_LENS = 0.15  # of the signal; a guess that leaves more may have the wro
 
 
 class Round(NamedTuple):
-    unexplained: float  # the round is run only if the best so far leaves more
+    if_more_than: float  # of the signal is left unexplained by the best so far, the round is run
     candidates: list[Candidate]
 
 
@@ -237,7 +237,8 @@ def write_down(draft: Draft) -> Job:
     job = job.noting(*(finding for finding in job.record.findings if finding.code == "twin"))
     thickness = ("n_slices", "slice_spacing")
     job = job.choosing(**{name: x for name, x in candidate.settings.items() if name in thickness})
-    has_own_object = not isinstance(job.parameters["init"], str | None)
-    if job.record.probe is not None and (has_own_object or not job.parameters["refine_probe"]):
+    if job.record.probe is not None and (
+        job.has_given_object or not job.parameters["refine_probe"]
+    ):
         return job
     return job.noting(probe=resampled(draft.probe, job.cleaned.frame_shape))

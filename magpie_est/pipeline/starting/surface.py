@@ -8,7 +8,6 @@ from ..draft import Draft
 from .search import search
 
 EPOCHS = 8  # that both fits go on for
-FAR_BETTER = 0.55  # of what the given tilt leaves unexplained
 
 
 def try_other_tilt(draft: Draft) -> Draft:
@@ -21,7 +20,7 @@ def try_other_tilt(draft: Draft) -> Draft:
     other = search(job.choosing(surface_tilt=np.negative(geometry.surface_tilt).tolist()))
     # The two resample the frames differently, so only their shares of the signal compare.
     given, opposite = (x.trials.unexplained(x.trials.run(x.best, EPOCHS)) for x in (draft, other))
-    if opposite >= FAR_BETTER * given:
+    if opposite >= limits.FAR_BETTER * given:
         return draft
     sentence = "Took the surface to lean the other way, which explains the frames far better."
     return other.with_best(other.best, correction("surface_tilt", sentence, left=opposite / given))

@@ -1,0 +1,66 @@
+"""The image's likely error: what each source adds to it, in quadrature, over the contrast."""
+
+import math
+
+from ...report import EVIDENCE, Finding
+from ...scan import access
+from ..job import Job
+from .patch import BLUR
+
+DOUBTFUL = 0.2  # as the stated error; the true one may then be 0.3, which shows
+FWHM = 2.355  # of a Gaussian blur, over its rms width
+
+# From a measurement to the error that goes with it, in simulations with a known truth.
+PER_HALF_SCAN_ERROR = 1.1
+PER_BROAD_ERROR = 0.6
+PER_ROOT_OF_MISFIT = 0.18  # a small misfit reaches the image as noise does
+PER_MISFIT = 2.0  # a large one is the sign of a wrong model
+PER_BENDING = 0.5
+PER_OPEN_AMPLITUDE = 1.5  # the first guess of the probe leaves its own mark in open waves
+PER_SQUARED_DISTURBANCE = 3.0  # squared, since the whole fit has had more epochs than the test
+
+
+def sees_broad_features(job: Job) -> bool:
+    """The near field hardly does, and an electron image's lie far below the beam's own wander."""
+    return not (job.is_near_field or access.is_electrons(job.loaded))
+
+
+def _from_misfit(figures: dict[str, float]) -> float:
+    # In much noise, an excess is mostly the noise model's own error.
+    clear = max(1 - figures["shot_noise"] / (figures["mean_frame_misfit"] or 1), 0)
+    misfit = min(figures["unexplained"], 1) * clear
+    return math.hypot(PER_ROOT_OF_MISFIT * misfit**0.5, PER_MISFIT * misfit)
+
+
+def parts_of_error(job: Job, figures: dict[str, float]) -> dict[str, float]:
+    """What each source adds, by the code of the objection that it would raise."""
+    return {
+        "unresolved": PER_HALF_SCAN_ERROR * figures["half_scan_error"],
+        "undetermined": PER_SQUARED_DISTURBANCE * figures["disturbance_left"] ** 2,
+        "ambiguous": PER_OPEN_AMPLITUDE * figures["open_share"] ** 0.5,
+        "in_step": figures["probe_ripple"],
+        "distorted": PER_BENDING * figures["bending"],
+        "broad_features": PER_BROAD_ERROR * figures["broad_error"] * sees_broad_features(job),
+        "absorbs": figures["forbidden"],
+        "unexplained": _from_misfit(figures),
+        # The bowl may well be the sample's own, so by itself it fails no image.
+        "may_descan": min(figures["bowl"] / figures["contrast"], 2 * DOUBTFUL),
+    }
+
+
+def length_in_words(job: Job, pixels: float) -> str:
+    pitch = job.loaded.geometry and job.loaded.geometry.pixel_size
+    return f"{pixels:.1f} pixels" + (f" ({pixels * max(pitch):.2g} m)" if pitch else "")
+
+
+def about_error(job: Job, parts: dict[str, float]) -> Finding:
+    """The error that the parts add up to, and the blur under which it holds."""
+    error, blur = min(math.hypot(*parts.values()), 1.0), FWHM * BLUR
+    sentence = (
+        f"The image's error is about {error:.0%} of its contrast, when it is viewed under a blur "
+        f"of {length_in_words(job, blur)}."
+    )
+    if not sees_broad_features(job):
+        sentence += " That leaves out the broadest features, which such a scan hardly shows."
+    figures = {f"error_from_{code}": part for code, part in parts.items()}
+    return Finding("error", EVIDENCE, sentence, {"error": error, "resolution": blur} | figures)

@@ -1,0 +1,33 @@
+"""The resolution, from the Fourier ring correlation of the two halves' images."""
+
+import math
+
+from ...metrics import LEAST_RING_SIDE, fourier_ring_correlation
+from ...report import EVIDENCE, Finding
+from ..job import Job
+from .error import length_in_words
+from .evidence import Evidence
+
+
+def measure(job: Job, evidence: Evidence) -> list[Finding]:
+    """The finest half period on which the halves agree, with the curve. A tiny image has none."""
+    area, halves = evidence.patch.area, evidence.halves
+    first, second = halves.first[area], halves.second[area]
+    if min(first.shape) < LEAST_RING_SIDE:
+        return []
+    curve = fourier_ring_correlation(first, second)
+    crosses = bool(1 < curve.resolution < math.inf)
+    pixels = float(min(curve.resolution, min(first.shape)))
+    length = length_in_words(job, pixels)
+    if crosses:
+        sentence = f"The resolution is {length}, as a half period, by ring correlation."
+    elif math.isfinite(curve.resolution):
+        sentence = (
+            "The ring correlation never falls below its threshold, so the resolution is limited "
+            f"by the sampling, at {length}."
+        )
+    else:
+        sentence = f"The ring correlation is below its threshold for all detail up to {length}."
+    points = {name: getattr(curve, name).round(4).tolist() for name in curve._fields[:3]}
+    figures = {"frc_resolution": pixels, "frc_crosses": crosses, "frc_curve": points}
+    return [Finding("frc", EVIDENCE, sentence, figures)]
