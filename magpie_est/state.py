@@ -60,6 +60,7 @@ class State:
     flat_probe: bool = _declare(Kind.VALUE, default=False)  # it came without an axis of modes
     given_positions: HostArray = _declare(Kind.HOST, "N 2")
     total_counts: float = _declare(Kind.VALUE, default=0.0)
+    checksums: list[float] = _declare(Kind.NUMBERS)  # of the frames' statistics; new in format 4
 
     seed: int = _declare(Kind.VALUE, default=0)
     epoch: int = _declare(Kind.VALUE, default=0)

@@ -114,8 +114,9 @@ class Retriever(BaseEstimator, ABC):
                 n_frames = len(self._state.positions)
                 scan = as_it_was_fitted(self._state, record, scan, drop=True)
             work = open_workload(on_model_grid(scan), comm)
-            converged, stopped, problem = self._run(work, self.max_iter)
+            converged, stopped, failure = self._run(work, self.max_iter)
         self._record = record if len(scan) == n_frames else None
+        problem = None if failure is None else self._advice_on(failure)
         if not (problem or converged or stopped or self.tol == 0):
             problem = (
                 f"did not converge in max_iter={self.max_iter} epochs. Allow more, or set tol=0."
@@ -163,6 +164,19 @@ class Retriever(BaseEstimator, ABC):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
+    def _advice_on(self, failure: loop.Failure) -> str:
+        """The failure's symptom, and what a user of the estimator can do about it."""
+        if failure.has_diverged:
+            other_advice = loop.SCALES
+        elif getattr(self, "refine_probe", True):
+            other_advice = "If the positions may be wrong, let reconstruct check the scan."
+        else:
+            other_advice = (
+                "If the probe or the positions may be wrong, set refine_probe=True, or let "
+                "reconstruct check the scan."
+            )
+        return " ".join(filter(None, (failure.symptom, failure.step_advice, other_advice)))
+
     def _check_parameters(self) -> None:
         check_parameters(self)
 
@@ -195,9 +209,9 @@ class Retriever(BaseEstimator, ABC):
 
     def _start(self, work: Workload, probe: Array) -> State:
         """This process's part of the state, fresh or continued."""
-        scan, counts = work.scan, float(work.statistics.totals.sum())
+        scan, statistics = work.scan, work.statistics
         if self._continues:
-            return work.share(continued_state(self._state, scan, as_modes(probe), counts))
+            return work.share(continued_state(self._state, scan, as_modes(probe), statistics))
         return State(
             canvas=work.canvas,
             object=self._first_object(work, as_modes(probe)),
@@ -208,7 +222,8 @@ class Retriever(BaseEstimator, ABC):
             dc=scan.dc,
             geometry=scan.geometry,
             flat_probe=probe.ndim == 2,
-            total_counts=counts,
+            total_counts=float(statistics.totals.sum()),
+            checksums=statistics.checksums,
         )
 
     def _first_object(self, work: Workload, probe: Array) -> Array:
@@ -241,10 +256,10 @@ class Retriever(BaseEstimator, ABC):
                 if converged or stopped:
                     break
         loop.make_last_epoch_exact(solver, history)
-        problem = loop.failure(solver, history)
+        failure = loop.failure(solver, history)
         gather = work.whole if self._gathers_everywhere else work.whole_at_first
-        self._publish(gather(state), history, converged and not problem)
-        return loop.Ending(converged, stopped, problem)
+        self._publish(gather(state), history, converged and failure is None)
+        return loop.Ending(converged, stopped, failure)
 
     def _publish(
         self, state: State, history: loop.History, converged: bool, work: Workload | None = None

@@ -11,6 +11,8 @@ from ..record import Record, match
 from ..scan import Scan, access
 from ..scan.canvas import Canvas
 from ..scan.checks import check_together
+from ..scan.checksum import agree
+from ..scan.statistics import Statistics
 from ..state import State
 
 
@@ -91,12 +93,15 @@ def state_for(state: State, scan: Scan) -> State:
     return placed
 
 
-def is_same_data(state: State, scan: Scan, total_counts: float) -> bool:
-    same_counts = math.isclose(total_counts, state.total_counts, rel_tol=1e-6)
-    return same_counts and np.array_equal(scan.positions, state.given_positions)
+def has_same_counts(state: State, statistics: Statistics) -> bool:
+    """Whether these are the statistics of the fit's frames. Older results know only their total."""
+    n_frames = len(statistics.totals)
+    if state.checksums and not agree(state.checksums, statistics.checksums, n_terms=n_frames):
+        return False
+    return math.isclose(statistics.totals.sum(), state.total_counts, rel_tol=1e-6)
 
 
-def continued_state(state: State, scan: Scan, probe: Array, total_counts: float) -> State:
+def continued_state(state: State, scan: Scan, probe: Array, statistics: Statistics) -> State:
     """`state`, to be continued on `scan` where `probe` is.
 
     A refined probe carries over. Other data keep the object but none of the solver's memory.
@@ -110,10 +115,13 @@ def continued_state(state: State, scan: Scan, probe: Array, total_counts: float)
         )
 
     state = replace(state.moved_to(probe), dc=scan.dc, geometry=scan.geometry)
-    same = is_same_data(state, scan, total_counts)
+    has_same_positions = np.array_equal(scan.positions, state.given_positions)
+    same = has_same_positions and has_same_counts(state, statistics)
     if state.probe_power is None:
         same = same and np.array_equal(to_host(probe), to_host(state.probe))
         state.probe = probe
+    state.checksums = statistics.checksums
     if same:
         return state
+    total_counts = float(statistics.totals.sum())
     return replace(state_for(state, scan).without_memory(), total_counts=total_counts)

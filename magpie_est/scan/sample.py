@@ -1,6 +1,5 @@
 """A bounded sample of a scan's frames, on the host."""
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -44,10 +43,3 @@ def centred(scan: Scan, sample: Sample) -> Sample:
     if scan.dc == "center" or access.is_near_field(scan):
         return sample
     return Sample(sample.indices, *(np.fft.fftshift(x, axes=(1, 2)) for x in sample[1:]))
-
-
-def fingerprint(scan: Scan) -> str:
-    """A digest of some evenly spaced frames, which tells a scan's counts from any other's."""
-    count = min(max(SAMPLE_PIXELS // (scan.shape[1] * scan.shape[2]), MIN_FRAMES), len(scan))
-    counts = read_frames(scan, np.linspace(0, len(scan) - 1, count).astype(int)).counts
-    return hashlib.sha256(np.maximum(counts, 0).astype("<f4").tobytes()).hexdigest()

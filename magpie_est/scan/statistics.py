@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, HostArray, namespace, to_host
+from .checksum import checksum
 
 PIXELS_PER_READ = 2**18  # keeps temporaries in the cache
 DC_MARGIN = 0.1
@@ -25,6 +26,11 @@ class Statistics:
     @property
     def mean_frame(self) -> HostArray:
         return self.frame_sum / np.maximum(self.n_valid, 1)
+
+    @property
+    def checksums(self) -> list[float]:
+        """The checksums of the frames' totals and of their sum, to which every count adds."""
+        return checksum(self.totals) + checksum(self.frame_sum)
 
 
 def lit_frames(totals: HostArray) -> HostArray:

@@ -15,18 +15,29 @@ History = dict[str, list[Any]]
 HISTORY_KEYS = (*Measures._fields, "alpha", "time")
 NEAR, FAR = 0.02, 0.25  # of the misfit that the mean frame has as a model of every frame
 RESTLESS = 0.07
-CURE = "Raise alpha, lower momentum, and check that the scales of probe and init suit the frames."
+BOLD_ALPHA = 0.01  # the estimators' default; a fit that stalls at it is not held back by its step
+SCALES = "Check that the scales of probe and init suit the frames."
+CALMER = "Raise alpha, or lower momentum."
+BOLDER = "Its steps are too cautious for this scan: lower alpha, or set alpha='auto'."
+
+
+class Failure(NamedTuple):
+    """What has gone wrong with a fit. Who has called the fit knows best what else to advise."""
+
+    symptom: str  # the rest of a sentence whose subject is the fit
+    step_advice: str  # how to change its step, or nothing if that is not at fault
+    has_diverged: bool = False
 
 
 class Ending(NamedTuple):
     converged: bool  # `tol` was met
     stopped: bool  # by the callback
-    problem: str | None  # what `failure` found
+    failure: Failure | None
 
 
 def _finite(measures: Measures, epoch: int) -> Measures:
     if not math.isfinite(measures.residual):
-        raise FloatingPointError(f"The fit diverged in epoch {epoch}. {CURE}")
+        raise FloatingPointError(f"The fit diverged in epoch {epoch}. {CALMER} {SCALES}")
     return measures
 
 
@@ -52,22 +63,45 @@ def make_last_epoch_exact(solver: Solver, history: History) -> None:
             history[key][-1] = value
 
 
-def failure(solver: Solver, history: History) -> str | None:
-    """What has gone wrong with a finished fit, and its likely cure."""
-    misfits, work, last = solver.state.misfits, solver.engine.work, history["misfit"][-1]
+def _has_fixed_alpha(solver: Solver) -> bool:
+    """Whether the solver has an alpha at all, and the user has set it."""
+    return solver.state.alpha is not None and not solver.follows_schedule
+
+
+def _is_creeping(solver: Solver) -> bool:
+    """Whether a cautious alpha is all that holds the fit back, since it still gains steadily."""
+    misfits = solver.state.misfits
+    is_cautious = _has_fixed_alpha(solver) and (solver.state.alpha or 0) > BOLD_ALPHA
+    return is_cautious and misfits[-1] < misfits[len(misfits) // 2]
+
+
+def failure(solver: Solver, history: History) -> Failure | None:
+    """What has gone wrong with a finished fit, if anything."""
+    misfits = solver.state.misfits
+    calmer = CALMER if _has_fixed_alpha(solver) else ""
+
+    def diverged(lowest: float) -> Failure:
+        symptom = f"diverged: its misfit rose from {lowest:.3g} to {misfits[-1]:.3g}."
+        return Failure(symptom, calmer, has_diverged=True)
+
     if misfits[-1] > 1.2 * misfits[0] + 1e-6:
-        return f"diverged: its misfit rose from {misfits[0]:.3g} to {misfits[-1]:.3g}. {CURE}"
+        return diverged(misfits[0])
     if not stopping.has_stalled(misfits):
         return None
+    work = solver.engine.work
     featureless, noise = work.once(lambda: signal_and_noise(work.own))
-    excess, jitter = last - 2 * noise, snapshots.jitter(solver.state)
+    last = history["misfit"][-1]
+    excess = last - 2 * noise
+    jitter = snapshots.jitter(solver.state)
     if excess > NEAR * featureless and misfits[-1] > 2 * min(misfits):
-        return f"diverged: its misfit rose from {min(misfits):.3g} to {misfits[-1]:.3g}. {CURE}"
+        return diverged(min(misfits))
     if excess > NEAR * featureless and jitter > RESTLESS:
-        return f"is unstable: its image changes by {jitter:.0%} of its contrast per epoch. {CURE}"
+        symptom = f"is unstable: its image changes by {jitter:.0%} of its contrast per epoch."
+        return Failure(symptom, calmer)
     if excess > FAR * featureless + 1e-6:
-        return (
+        symptom = (
             f"stalled far from the data: its misfit is {last:.3g}, where the mean frame's is "
-            f"{featureless:.3g}. Raise alpha, refine the probe, or let reconstruct check the scan."
+            f"{featureless:.3g}."
         )
+        return Failure(symptom, BOLDER if _is_creeping(solver) else "")
     return None

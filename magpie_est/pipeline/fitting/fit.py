@@ -12,6 +12,7 @@ from ...engines import Outcome, SweepRule
 from ...estimators import MAGPIE, fitted
 from ...record import Fit, Record, report_of
 from ...report import Finding, doubt
+from ...solvers.loop import Failure
 from ...state import State
 from ..job import Job
 from ..modelling import Plan
@@ -92,6 +93,17 @@ def _progress(record: Record, model: MAGPIE, converged: bool) -> Record:
     return replace(record, fit=Fit.LAST_EPOCH if is_last else Fit.RUNNING)
 
 
+def _advice_on(failure: Failure, job: Job) -> str:
+    """What to do about a fit that has failed: first undo what the user has set, if it matters."""
+    if failure.step_advice:
+        return "The alpha that was given does not suit this scan. Leave it automatic."
+    if failure.has_diverged:
+        return "Fit again with calmer steps: set alpha=1 and momentum=0."
+    if job.record.skip or not job.parameters["refine_probe"]:
+        return "Leave out skip and refine_probe, so that the probe and the positions are corrected."
+    return "Check the positions and their unit, the pixel size, and near or far field."
+
+
 def converge(fit: WholeFit) -> WholeFit:
     """Run the epochs that are left. If they run out, or a callback stops it, it has not ended."""
     if fit.has_ended:
@@ -116,8 +128,9 @@ def converge(fit: WholeFit) -> WholeFit:
     model.set_params(callback=users_callback, warm_start=False)
 
     record = _progress(record, model, ending.converged)
-    if ending.problem:
-        record = record.noting(doubt("unstable", f"The fit {ending.problem}", LONGER))
+    if ending.failure is not None:
+        sentence = f"The fit {ending.failure.symptom}"
+        record = record.noting(doubt("unstable", sentence, _advice_on(ending.failure, job)))
     elif record.fit is Fit.RUNNING and model.tol != 0:
         record = record.noting(doubt("unsettled", UNSETTLED, LONGER))
     if record.fit is Fit.LAST_EPOCH and not ending.stopped:
