@@ -39,30 +39,41 @@ def is_our_picture(path: Path, maker: str) -> bool:
     )
 
 
-def _check_is_no_input(path: Path, options: argparse.Namespace) -> None:
+def is_input(path: Path, options: argparse.Namespace) -> bool:
+    """Whether the command reads this file, or would if it were written into a folder of frames."""
     named = (*options.files, *given(options, LOADING | PREPARING).values())
     for source in (x for x in named if isinstance(x, Path) and x.exists()):
-        joins_stack = source.is_dir() and path.suffix == ".tiff"
-        if (joins_stack and path.resolve().parent == source.resolve()) or (
-            path.exists() and path.samefile(source)
-        ):
-            raise ValueError(
-                f"{path} is an input, which is never replaced. Choose another --output."
-            )
+        is_in_folder = source.is_dir() and path.resolve().parent == source.resolve()
+        if is_in_folder and path.suffix == ".tiff":
+            return True
+        if path.exists() and path.samefile(source):
+            return True
+    return False
+
+
+def every_output(result: Path) -> Outputs:
+    """The names of all the files that may be written with this result."""
+    # In run_0.1 the ".1" is no suffix.
+    stem = result.stem if result.suffix.lower() in HDF5_SUFFIXES else result.name
+    endings = ".png", ".tiff", "_probe.tiff"
+    return Outputs(result, *(result.with_name(stem + ending) for ending in endings))
 
 
 def choose_outputs(result: Path, options: argparse.Namespace) -> Outputs:
     """The files to write, checked before any work."""
     if result.suffix.lower() in PICTURE_SUFFIXES:
         raise ValueError(f"--output names the HDF5 result, so {result} should end in .h5.")
-    # In run_0.1 the ".1" is no suffix.
-    stem = result.stem if result.suffix.lower() in HDF5_SUFFIXES else result.name
-    tiff = result.with_name(f"{stem}.tiff") if options.tiff or options.unwrap else None
-    probe = result.with_name(f"{stem}_probe.tiff") if options.export_probe else None
-    outputs = Outputs(result, result.with_name(f"{stem}.png"), tiff, probe)
+    outputs = every_output(result)
+    if not (options.tiff or options.unwrap):
+        outputs = outputs._replace(tiff=None)
+    if not options.export_probe:
+        outputs = outputs._replace(probe=None)
     resumes = options.resume and result.is_file()
     for path in filter(None, outputs):
-        _check_is_no_input(path, options)
+        if is_input(path, options):
+            raise ValueError(
+                f"{path} is an input, which is never replaced. Choose another --output."
+            )
         if path.is_file() and not options.overwrite:
             is_ours = path == result or is_our_picture(path, "magpie_est") or is_exported(path)
             if not (resumes and is_ours):

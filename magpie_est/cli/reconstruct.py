@@ -20,6 +20,7 @@ from ..plotting import plot_summary
 from ..report import TRUSTWORTHY
 from ..resolution import estimate_resolution
 from . import log, series
+from .leftovers import Leftovers
 from .messages import explained, plain, show_warning
 from .outputs import Outputs, choose_outputs, save_picture
 from .parser import FITTING, LOADING, PREPARING, as_flags, given
@@ -51,9 +52,12 @@ def _draw(model: Any, entry: Entry, options: argparse.Namespace, png: Path, summ
     save_picture(figure, png, "magpie_est", pil_kwargs={"compress_level": 3})
 
 
-def _write(fit: WholeFit, entry: Entry, options: argparse.Namespace, outputs: Outputs) -> None:
-    model, scan = fit.model, fit.job.scan
+def _write(
+    fit: WholeFit, entry: Entry, options: argparse.Namespace, outputs: Outputs, leftovers: Leftovers
+) -> None:
+    model, scan = fit.model, fit.job.loaded
     save_result(model.set_params(callback=None, verbose=0), outputs.result, overwrite=True)
+    leftovers.settle(model)
     misfit = model.history_["misfit"][-1]
     summary = f"alpha {model.alpha_:g}, {model.n_iter_} epochs, relative misfit {misfit:.4g}"
     log.info(summary)
@@ -84,7 +88,16 @@ def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
         outputs = choose_outputs(entry.result, options)
         source: Any = entry.files
         overrides = _overrides(options, outputs)
+        leftovers = Leftovers(outputs, options) if writes else None
         with Supervisor(outputs.result, options.checkpoint_every) as supervisor:
+
+            def checkpoint(model: Any) -> None:
+                try:
+                    supervisor(model)
+                finally:  # a signal ends the run just after it has saved
+                    if leftovers:
+                        leftovers.remove_if_replaced()
+
             if options.follow:
                 from ..pipeline.live import follow
 
@@ -93,9 +106,9 @@ def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
                     _draw(model, entry, options, outputs.png, summary)
 
                 source, overrides = follow(entry.files[0], overrides, show, idle=options.idle)
-            fit = run_job(source, overrides | {"callback": supervisor}, gathers_everywhere=False)
-            if writes:
-                _write(fit, entry, options, outputs)
+            fit = run_job(source, overrides | {"callback": checkpoint}, gathers_everywhere=False)
+            if leftovers:  # which only the rank that writes has
+                _write(fit, entry, options, outputs, leftovers)
     entry.report = fit.model.report_
     return supervisor
 

@@ -13,22 +13,36 @@ from ..phase import unwrapped
 from ..report import ImageWarning
 from .files import StrPath, writing
 
+COUNTS = "scan_counts"  # the key of the metadata that says which scan an image is of
+SAME_VALUE = 1e-5  # relative
+
+
+def _pixels_per_nanometre(model: Any) -> tuple[float, float] | None:
+    """A TIFF file's resolution, across and down."""
+    pitch = model.geometry_ and model.geometry_.pixel_size
+    return (1e-9 / pitch[1], 1e-9 / pitch[0]) if pitch else None
+
 
 def _write(
-    model: Any, path: StrPath, waves: HostArray, phases: Any, overwrite: bool, **metadata: Any
+    model: Any, path: StrPath, channels: HostArray, overwrite: bool, **metadata: Any
 ) -> None:
-    """A magnitude and a phase for each of `waves`."""
+    """Write `channels` of shape (waves, 2, height, width): each wave's magnitude and phase."""
     import tifffile
 
-    channels = np.stack([np.abs(waves), phases], axis=1).astype(np.float32)
-    metadata |= {"axes": "ZCYX", "mode": "grayscale", "Labels": ["magnitude", "phase"] * len(waves)}
-    if len(waves) == 1:
+    labels = ["magnitude", "phase"] * len(channels)
+    metadata |= {"axes": "ZCYX", "mode": "grayscale", "Labels": labels}
+    metadata[COUNTS] = float(state_of(model).total_counts)
+    if len(channels) == 1:
         channels, metadata["axes"] = channels[0], "CYX"
-    resolution = None
-    if pitch := model.geometry_ and model.geometry_.pixel_size:
-        metadata["unit"], resolution = "nm", (1e-9 / pitch[1], 1e-9 / pitch[0])
+    resolution = _pixels_per_nanometre(model)
+    if resolution:
+        metadata["unit"] = "nm"
     with writing(Path(path), overwrite=overwrite) as temporary:
         tifffile.imwrite(temporary, channels, imagej=True, resolution=resolution, metadata=metadata)
+
+
+def _channels(waves: HostArray, phases: HostArray) -> HostArray:
+    return np.stack([np.abs(waves), phases], axis=1).astype(np.float32)
 
 
 @on_their_device
@@ -74,14 +88,14 @@ def export_tiff(
             )
             warnings.warn(message, ImageWarning, stacklevel=3)
     depth = {"spacing": 1e9 * float(np.mean(state.slice_spacing))} if state.slice_spacing else {}
-    _write(model, path, layers, phases, overwrite, **depth)
+    _write(model, path, _channels(layers, phases), overwrite, **depth)
 
 
 @on_their_device
 def export_probe(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
     """Write the probe as `export_tiff` writes the object. Several modes give a stack."""
     modes = to_host(state_of(model).probe)
-    _write(model, path, modes, np.angle(modes), overwrite)
+    _write(model, path, _channels(modes, np.angle(modes)), overwrite)
 
 
 def is_exported(path: Path) -> bool:
@@ -93,3 +107,40 @@ def is_exported(path: Path) -> bool:
             return (file.imagej_metadata or {}).get("Labels", [])[:2] == ["magnitude", "phase"]
     except (ValueError, OSError):
         return False
+
+
+def _read(path: Path) -> tuple[HostArray, dict[str, Any], tuple[float, float]]:
+    """An exported file's channels as `_write` takes them, its metadata and its resolution."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        image = file.asarray()
+        channels = image.reshape(-1, 2, *image.shape[-2:])
+        return channels, file.imagej_metadata or {}, file.pages.first.resolution
+
+
+def is_export_of(path: Path, waves: HostArray, total_counts: float) -> bool:
+    """Whether an exported file holds these waves, or held them at an earlier epoch of their fit.
+
+    `total_counts` are those of the fit's scan. The files of earlier releases do not state theirs.
+    """
+    try:
+        channels, metadata, _ = _read(path)
+    except (ValueError, OSError):
+        return False
+    magnitudes = channels[:, 0]
+    if magnitudes.shape != waves.shape:
+        return False
+    if metadata.get(COUNTS) == total_counts:
+        return True
+    return np.allclose(magnitudes, np.abs(waves), rtol=SAME_VALUE, atol=0)
+
+
+def relabel(path: Path, model: Any) -> None:
+    """Give an exported file the model's pixel size, if it has another. Its pixels stay."""
+    wanted = _pixels_per_nanometre(model)
+    channels, metadata, resolution = _read(path)
+    if wanted is None or ("unit" in metadata and np.allclose(resolution, wanted, SAME_VALUE, 0)):
+        return
+    depth = {"spacing": metadata["spacing"]} if "spacing" in metadata else {}
+    _write(model, path, channels, True, **depth)
