@@ -44,7 +44,9 @@ def drop_harmful(draft: Draft) -> Draft:
         return draft
     if draft.n_slices > 1 or trials.is_noisy:  # then the race would be slow, or tell nothing
         return draft
-    field = [trials.begin(candidate) for candidate in plainer]
+    # They keep the aperture, or they might win by its absence and the shortcuts get the blame.
+    fresh, aperture = [trials.begin(candidate) for candidate in plainer], draft.best.state.aperture
+    field = [trial.varied(replace(trial.state, aperture=aperture)) for trial in fresh]
     race = trials.race(draft.best, field, [lap, lap], limits.CLEAR_GAIN)
     findings = _about(draft.best.candidate, race.winner.candidate, race.figures)
     return draft.with_best(race.winner, *findings)
