@@ -75,11 +75,14 @@ def test_a_resume_that_runs_no_epoch_stores_no_new_setting():
 
 def test_a_result_is_the_start_of_a_new_fit():
     assert reconstruct("-o", "a.h5", "--max-iter", "25", "--refine-positions") == 0
-    assert reconstruct("-o", "b.h5", "--probe", "a.h5", "--positions", "a.h5") == 0
-    assert reconstruct("-o", "c.h5", "--start", "a.h5") == reconstruct("-o", "d.h5") == 0
+    # With more effort, trials would have fitted the image before the first epoch.
+    plain = "--effort", "quick", "--no-refine-positions"
+    assert reconstruct("-o", "b.h5", "--probe", "a.h5", "--positions", "a.h5", *plain) == 0
+    assert reconstruct("-o", "c.h5", "--start", "a.h5") == reconstruct("-o", "d.h5", *plain) == 0
     a, b, c, d = (load_result(f"{name}.h5") for name in "abcd")
     assert np.array_equal(a.positions_, b.positions_) and np.array_equal(a.positions_, c.positions_)
     assert c.history_["misfit"][0] < 0.2 * d.history_["misfit"][0]
+    assert c.history_["misfit"][-1] < 1.5 * a.history_["misfit"][-1]
 
 
 @posix

@@ -16,7 +16,7 @@ from magpie_est.engines import mpi, portable
 from magpie_est.engines.cuda.engine import CudaEngine
 from magpie_est.engines.devices import mover
 from magpie_est.estimators import fitted
-from magpie_est.pipeline import steps
+from magpie_est.pipeline.fitting import REVIEWS
 from magpie_est.pipeline.options import DEFAULTS
 from magpie_est.scan.lazy import LazyFrames
 from tests.faults import METRES, Experiment
@@ -132,8 +132,7 @@ def test_reconstruct_takes_every_step_there_and_resumes(tmp_path):
             magpie.save_result(model, path, overwrite=True)
 
     model = reconstruct(scan, callback=save)
-    every = [*steps.LOOKING, *steps.CALIBRATING, *steps.FITTING, steps.VERDICT]
-    assert fitted.record_of(model).done == tuple(step.name for step in every)
+    assert fitted.record_of(model).done == (*REVIEWS, "verdict")
     assert {"bad_pixels", "mapped_positions", "unlike_frames"} <= set(model.report_.codes)
     assert SECOND.owns(model.reconstruction_) and model.report_.verdict == "trustworthy"
     assert -model.score(scan) == pytest.approx(model.history_["misfit"][-1], rel=0.01)
@@ -146,15 +145,13 @@ def test_reconstruct_takes_every_step_there_and_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("fault", [pytest.param("thicken", marks=pytest.mark.slow), "vary"])
-def test_the_steps_that_fit_again_work_there(fault):
+def test_a_model_that_has_grown_is_fitted_there(fault):
     getattr(e := Experiment(), fault)()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", magpie.ImageWarning)
         model = reconstruct(e.scan(), device="cuda:1")
-    code = {"thicken": "n_slices", "vary": "n_probe_modes"}[fault]
-    assert SECOND.owns(model.slices_) and {code, "needs_n_probe_variations"} & {
-        *model.report_.codes
-    }
+    code = {"thicken": "n_slices", "vary": "n_probe_variations"}[fault]
+    assert SECOND.owns(model.slices_) and code in model.report_.codes
 
 
 def test_frames_on_a_gpu_go_with_any_start_and_any_device():

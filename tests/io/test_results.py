@@ -103,7 +103,7 @@ def test_format_version_2_opens():
 def test_a_newer_format_is_refused(tmp_path):
     save_result(MAGPIE(**SHORT).fit(SCAN), tmp_path / "r.h5")
     with h5py.File(tmp_path / "r.h5", "a") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] += 1
     with pytest.raises(ValueError, match="Upgrade"):
         load_result(tmp_path / "r.h5")
 

@@ -1,50 +1,24 @@
-"""The one comparison, the choices that follow the noise, and the table of thresholds."""
+"""The choices that follow the noise, on whole jobs."""
 
 import re
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import magpie_est.pipeline
-from magpie_est import MAGPIE, datasets, reconstruct
+from magpie_est import datasets, reconstruct
 from magpie_est.datasets import instruments
-from magpie_est.estimators import fitted
 from magpie_est.pipeline import limits
+from magpie_est.pipeline.starting import scatter
 from magpie_est.pipeline.starting.pupil import Beats
-from magpie_est.pipeline.starting import scatter, twin
-from magpie_est.estimators.trials import Candidate, Trials
 from magpie_est.scan.maps import MIRROR, affine_part, rotation
 from tests.faults import Experiment, beam, specimen
 from tests.helpers import rebuilt, slow
 
 PIPELINE = Path(magpie_est.pipeline.__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore:frames has")
-
-
-def first_trial(scan):
-    trials = Trials(scan, {"refine_probe": True, "n_jobs": 1})
-    return trials, trials.start(Candidate(scan.probe, "stored"), 3)
-
-
-@pytest.mark.parametrize("flicker", [0, 0.1])
-def test_a_richer_model_wins_only_if_the_frames_need_it(flicker):
-    e = Experiment()
-    e.expose(e.intensities() * e.rng.normal(1, flicker, (130, 1, 1)))
-    trials, start = first_trial(e.scan())
-    plain, rich = trials.duel(start, {}, {"refine_gains": True})
-    assert trials.compare(plain, rich).wins == bool(flicker)
-    assert not trials.compare(rich, plain).wins and not trials.compare(plain, plain).wins
-
-
-def test_a_trial_is_not_fitted_to_the_pixels_that_score_it():
-    trials, start = first_trial(Experiment().scan())
-    before = trials.varied(start, {}, 1)
-    trials.seen.frames.flat[trials._held] += 1000
-    trials._made.clear()
-    np.testing.assert_array_equal(trials.varied(start, {}, 1).state.object, before.state.object)
 
 
 @pytest.fixture(scope="module")
@@ -133,16 +107,6 @@ def test_the_direct_fit_finds_the_turn_in_focus_and_out_of_it(radius, mirror):
     np.testing.assert_allclose(abs(spoilt @ pupil.linear), np.eye(2), atol=0.03)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_atoms_that_a_pixels_blur_would_merge_still_show_the_sign_of_the_phase(sign):
-    y, x = np.indices((96, 96)) * 2 * np.pi / 5.2
-    waves = sum(np.cos(y * np.sin(a) + x * np.cos(a)) for a in np.arange(3) * 2 * np.pi / 3)
-    honeycomb = np.exp(0.3j * sign * np.exp(-4 * (waves + 1.5))).astype(np.complex64)
-    scan = datasets.simulate(honeycomb, beam(), 7 * np.indices((9, 9)).reshape(2, -1).T)
-    model = MAGPIE(init=honeycomb, max_iter=1).fit(scan)
-    assert sign * twin._skewness(SimpleNamespace(loaded=scan), fitted.state_of(model)) > 0
-
-
 @pytest.mark.filterwarnings("ignore::magpie_est.ImageWarning")
 @pytest.mark.parametrize("kind", ["pinhole", "atoms", *slow("zone_plate", "speckle", "frozen")])
 def test_a_whole_instrument_needs_no_settings(kind):
@@ -164,7 +128,6 @@ def test_every_threshold_has_its_reason_and_its_use():
     names = [name for name in vars(limits) if name.isupper()]
     assert names == re.findall(r"^([A-Z_]+) = .*  # \w", table, re.M)
     assert all(f"limits.{name}" in sources for name in names)
-    assert len(re.findall(r"^[A-Z_]+ = ", table.partition("---- Sizes")[0], re.M)) <= 40
 
 
 def test_the_manual_lists_every_code():

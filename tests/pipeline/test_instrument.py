@@ -18,10 +18,10 @@ from magpie_est import (
 )
 from magpie_est.datasets import instruments
 from magpie_est.estimators import fitted
-from magpie_est.physics.propagation import fresnel_transfer, propagate
 from magpie_est.pipeline.modelling.tilt import column_tilt
 from tests.faults import GEOMETRY, METRES, SIDE, Experiment, beam
 from tests.helpers import assert_same_bits, slow
+from tests.pipeline.stages import crystal
 
 pytestmark = pytest.mark.filterwarnings("ignore::magpie_est.DataWarning")
 
@@ -96,24 +96,6 @@ def test_a_reflection_is_imaged_in_the_surfaces_own_lengths(tmp_path, axes, side
         model = reconstruct(path)
         assert e.error(model) < 0.1 and ("surface_tilt" in model.report_.codes) == (side < 0)
         assert model.geometry_.pixel_size == pytest.approx(tuple(sizes))
-
-
-def crystal(lean=0.0, layers=12, gap=4.0):
-    """Columns that move by `lean` pixels between layers that are `gap` square pixels apart."""
-    e, pixels = Experiment(), np.indices((112, 112))
-    e.true = e.given = np.indices((14, 14)).reshape(2, -1).T * 3.0 + 12
-
-    def layer(shift):
-        offsets = (pixels - np.reshape([0, shift], (2, 1, 1)) + 6.5) % 13 - 6.5
-        return np.exp(0.12j * np.exp(-np.sum(offsets**2, axis=0) / 5))
-
-    waves, transfer = beam(15), fresnel_transfer((SIDE, SIDE), (1, 1), gap)
-    for k in range(layers):
-        windows = np.lib.stride_tricks.sliding_window_view(layer(k * lean), (SIDE, SIDE))
-        waves = propagate(waves * windows[*e.true.astype(int).T], transfer)
-    e.truth, e.probe = layer(0) ** layers, None
-    e.expose(np.fft.fftshift(abs(np.fft.fft2(waves)) ** 2, axes=(1, 2)))
-    return e
 
 
 @pytest.mark.parametrize("slant", [0, *slow(0.3)])

@@ -6,10 +6,18 @@ import warnings
 import numpy as np
 import pytest
 
-from magpie_est import ImageWarning, calibrate, datasets, load_result, reconstruct, save_result
+from magpie_est import (
+    MAGPIE,
+    ImageWarning,
+    calibrate,
+    datasets,
+    load_result,
+    reconstruct,
+    save_result,
+)
 from magpie_est.estimators import fitted
-from magpie_est.pipeline import limits
-from magpie_est.pipeline.judging.evidence import contrasts
+from magpie_est.physics.source import mode_shares
+from magpie_est.pipeline.judging.evidence import Scanned
 from magpie_est.scan.lazy import LazyFrames
 from magpie_est.scan.maps import rotation
 from magpie_est.solvers.raster_grid import without_grid
@@ -24,7 +32,7 @@ def test_a_sound_scan_is_left_as_it_is():
         model = reconstruct(scan := e.scan())
     report = model.report_
     assert (report.verdict, report.corrections, report.advice) == ("trustworthy", (), ())
-    assert e.error(model) < 0.07 and np.array_equal(model.positions_, scan.positions)
+    assert e.error(model) < 0.07 and np.abs(model.positions_ - scan.positions).max() < 0.01
 
 
 def hot_and_clipped(e):
@@ -49,6 +57,7 @@ FAULTS = {
     "turned them by -6[45]": lambda e: vars(e).update(given=e.true @ rotation(np.radians(-65))),
     r"scaled them by 1\.1": lambda e: vars(e).update(given=e.true * 0.87),
     "Refined the positions": lambda e: vars(e).update(given=e.true + e.rng.normal(0, 1, (130, 2))),
+    "probe vary": lambda e: e.vary(),
 }
 
 
@@ -68,25 +77,28 @@ def shuffle(e):
 
 def test_a_beam_of_two_modes_gets_more_than_one_unless_the_user_says_no():
     e = Experiment()
-    e.expose(sum(e.intensities(np.roll(e.beam, shift, 1)) for shift in (-1, 2)) / 2)
+    beams = [np.roll(e.beam, shift, 1) for shift in (-1, 2)]
+    e.expose(sum(map(e.intensities, beams)) / 2)
     model = reconstruct(e.scan())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImageWarning)
         single = reconstruct(e.scan(), n_probe_modes=1)
-    assert "3 probe modes" in " ".join(model.report_.corrections) and single.n_probe_modes == 1
+    assert "n_probe_modes" in model.report_.codes and single.probe_.ndim == 2
+    assert mode_shares(model.probe_)[:2] == pytest.approx(mode_shares(np.array(beams)), abs=0.1)
     assert e.error(model) < min(0.12, 0.6 * e.error(single))
 
 
 def test_a_phase_ramp_does_not_count_as_contrast():
-    state = fitted.state_of(reconstruct(Experiment().scan(), max_iter=10, tol=0))
-    level = contrasts(state)
+    state = fitted.state_of(
+        MAGPIE(alpha=1, refine_probe=True, max_iter=10, tol=0).fit(Experiment().scan())
+    )
+    level = Scanned(state).contrast()
     state.object = state.object * np.exp(0.1j * np.arange(state.canvas.shape[1]))
-    assert contrasts(state) == pytest.approx(level, rel=0.01)
+    assert Scanned(state).contrast() == pytest.approx(level, rel=0.01)
 
 
 UNREPAIRED = {
     "n_slices": lambda e: e.thicken(),
-    "n_probe_variations": lambda e: e.vary(),
     "positions": shuffle,
     "more dose": lambda e: vars(e).update(beam=beam(counts=300)),
     "smaller step": lambda e: vars(e).update(

@@ -12,7 +12,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from magpie_est import Scan, calibrate, load_result, load_scan, reconstruct, save_result
-from magpie_est.scan.maps import rotation
+from magpie_est.estimators import fitted
+from magpie_est.scan.maps import affine_part, rotation
 from tests.faults import Experiment
 from tests.helpers import NEAR_FIELD, assert_same_bits, rebuilt, small_scan
 
@@ -149,7 +150,14 @@ def test_a_fit_from_a_result_keeps_its_list_of_dropped_frames(alone):
 
 def test_calibrate_gives_the_scan_that_is_fitted(alone):
     source, model, _ = alone("messy", 0)
-    np.testing.assert_allclose(calibrate(load_scan(source)).positions, model.positions_, atol=1e-6)
+    # The growth of the model goes on to mend what is left of the turn.
+    scan, given = calibrate(load_scan(source)), fitted.state_of(model).given_positions
+    turn = affine_part(scan.positions, given)
+    np.testing.assert_allclose(turn, np.eye(2), atol=0.01)
+    rest = given - scan.positions @ turn
+    np.testing.assert_allclose(rest - rest.mean(axis=0), 0, atol=1e-6)
+    quick = reconstruct(source, effort="quick", refine_positions=False, max_iter=1)
+    np.testing.assert_allclose(scan.positions, quick.positions_, atol=1e-6)
 
 
 def test_other_data_are_refused(alone):
@@ -164,7 +172,11 @@ def test_other_data_are_refused(alone):
             reconstruct(other, resume=checkpoints[0])
 
 
-@pytest.mark.parametrize("name", ["checkpoint_v2.h5", "result_v3.h5"])
+# From format 3 on, the stored result of each format is a checkpoint after three epochs.
+CHECKPOINTS = ["checkpoint_v2.h5", *sorted(x.name for x in FIXTURES.glob("result_v[3-9].h5"))]
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_stored_checkpoint_scores_its_file_and_resumes(name):
     stored, source = load_result(FIXTURES / name), FIXTURES / "scan_v2.npz"
     assert (stored.n_iter_, stored.report_.verdict) == (3, "unfinished")
