@@ -67,7 +67,8 @@ class WholeObject:
         """The rms of the smooth phase that the frames still ask for, apart from a ramp."""
         tilts, _ = smooth_errors(moments)
         phase = self._splines.integral(tilts - np.average(tilts, axis=0, weights=self._weights))
-        return float(np.std(self._splines.at_frames(phase)))
+        variance = np.cov(self._splines.at_frames(phase), aweights=self._weights, ddof=0)
+        return float(np.sqrt(variance))
 
     def correct(self, state: State, moments: HostArray, step: float, *, magnitude: bool) -> None:
         """By what the frames said during a sweep of this `step`."""

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from ...arrays import HostArray, to_host
 from ...estimators.trials import SIGNIFICANT
+from ...physics.probe_refinement import radius_of
 from ...record import Slip
 from ...report import Finding, correction, doubt
-from ...scan import access
+from ...scan import Scan, access
 from ...scan.maps import affine_part
 from ...scan.noise import signal_and_noise
 from ...scan.statistics import lit_frames, typical_counts
@@ -31,6 +33,7 @@ DRIFT_ORDERS = 8  # cosines in time, which take up a drift
 SEAM = 2.0  # times the usual misfit above the noise, for the frames around a change
 ONE_SIGMA_BELOW = 0.16  # as a quantile
 MOST_MENDS = 3  # a large slip is measured roughly at first, and a sample may slip again
+OVERLAP_KEPT = 0.5  # of the overlapping pairs of frames across a seam, by a slip that is believed
 SEAM_FRAMES = 150  # from each side of a seam, whose images are compared
 
 
@@ -83,13 +86,23 @@ def _seam(job: Job, misfits: HostArray) -> int | None:
     return middle if SHORTEST_PART < middle / len(totals) < 1 - SHORTEST_PART else None
 
 
+def _still_overlap(sides: tuple[Scan, Scan], move: HostArray, probe: HostArray) -> bool:
+    before, after = sides[0].positions, sides[1].positions
+    n_pairs, n_pairs_kept = (
+        KDTree(before).count_neighbors(KDTree(x), radius_of(probe)) for x in (after, after + move)
+    )
+    return bool(n_pairs_kept >= OVERLAP_KEPT * n_pairs)
+
+
 def _across(job: Job, frame: int, probe: HostArray) -> Change | None:
     """Compare the images that the frames from each side of a seam give by themselves."""
     scan = job.scan
     sides = scan[:frame], scan[frame:]
     parts = (side[access.middle_frames(side, SEAM_FRAMES, scan.positions[frame])] for side in sides)
     match = best_match(*(picture_of(job, part, probe) for part in parts))
-    if match.correlation < ALIKE:
+    # Any two samples fit together once they are moved apart, and small areas match by chance.
+    is_too_far = np.abs(match.move).max() > min(probe.shape[1:]) / 2
+    if match.correlation < ALIKE or is_too_far or not _still_overlap(sides, match.move, probe):
         return Change(frame, None)
     return Change(frame, match.move) if np.linalg.norm(match.move) > LEAST_SLIP else None
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ...report import Finding, doubt
 from ...solvers.schedule import LEAST_OVERLAP
 from .. import limits
+from ..exposure import exposure_of
 from ..job import Job
 from .error import FWHM
 from .evidence import COARSE_BLUR
@@ -13,7 +14,7 @@ MISSING = 0.45  # of the excess; a model that explains so much of it is missing 
 STATIC = 0.3  # of the misfit; if more is the same in every frame, the detector is suspect
 POOR_FRAMES = 0.1  # of the frames
 SMEARED = 0.15  # of the excess; a smear explains only what the image has not taken up
-FEATURELESS = 0.03  # of the noise; frames that differ by less show no sample
+FEATURELESS = 0.95  # of the frames' differences; if more is noise, they show no sample
 RICHER_MODELS = {
     "n_slices": ("two slices", "The sample seems thick: set n_slices and slice_spacing."),
     # Only checkpoints of format 3 have these two.
@@ -52,9 +53,9 @@ def marks(job: Job, figures: dict[str, float]) -> Iterator[Finding]:
         yield doubt("overlap", sentence, "Scan with a smaller step or a wider beam.")
 
 
-def shows_no_sample(figures: dict[str, float]) -> bool:
+def shows_no_sample(job: Job) -> bool:
     """Whether the frames are all alike, but for their noise."""
-    return figures["mean_frame_misfit"] < (1 + FEATURELESS) * figures["shot_noise"]
+    return exposure_of(job.scan).noise_share > FEATURELESS
 
 
 def no_sample() -> Finding:

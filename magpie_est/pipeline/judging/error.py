@@ -11,13 +11,13 @@ DOUBTFUL = 0.2  # as the stated error; the true one may then be 0.3, which shows
 FWHM = 2.355  # of a Gaussian blur, over its rms width
 
 # From a measurement to the error that goes with it, in simulations with a known truth.
-PER_HALF_SCAN_ERROR = 1.1
+PER_HALF_SCAN_ERROR = 1.2
 PER_BROAD_ERROR = 0.6
-PER_ROOT_OF_MISFIT = 0.18  # a small misfit reaches the image as noise does
+PER_ROOT_OF_MISFIT = 0.09  # a small misfit reaches the image as noise does
 PER_MISFIT = 2.0  # a large one is the sign of a wrong model
-PER_BENDING = 0.5
+PER_STRAIN = 1.4
 PER_OPEN_AMPLITUDE = 1.5  # the first guess of the probe leaves its own mark in open waves
-PER_SQUARED_DISTURBANCE = 3.0  # squared, since the whole fit has had more epochs than the test
+PER_CUBED_DISTURBANCE = 6.0  # cubed, since the whole fit has had several times the test's epochs
 
 
 def sees_broad_features(job: Job) -> bool:
@@ -36,10 +36,10 @@ def parts_of_error(job: Job, figures: dict[str, float]) -> dict[str, float]:
     """What each source adds, by the code of the objection that it would raise."""
     return {
         "unresolved": PER_HALF_SCAN_ERROR * figures["half_scan_error"],
-        "undetermined": PER_SQUARED_DISTURBANCE * figures["disturbance_left"] ** 2,
+        "undetermined": PER_CUBED_DISTURBANCE * figures["disturbance_left"] ** 3,
         "ambiguous": PER_OPEN_AMPLITUDE * figures["open_share"] ** 0.5,
         "in_step": figures["probe_ripple"],
-        "distorted": PER_BENDING * figures["bending"],
+        "distorted": PER_STRAIN * figures["strain"],
         "broad_features": PER_BROAD_ERROR * figures["broad_error"] * sees_broad_features(job),
         "absorbs": figures["forbidden"],
         "unexplained": _from_misfit(figures),

@@ -59,13 +59,6 @@ class Scanned:
     def error_of_phase(self, radians: float) -> float:
         return radians * self.level / self.contrast()
 
-    def error_of_shift(self, pixels: float) -> float:
-        """The error of the image if its parts are displaced by this rms, in any direction."""
-        if min(self.image.shape) < 2:
-            return 0.0
-        slopes = np.gradient(ndimage.gaussian_filter(self.image, BLUR))
-        return pixels * float(np.sqrt(np.mean(np.abs(slopes) ** 2))) / self.contrast()
-
 
 def _about_frames(job: Job, state: State, outcome: Outcome) -> dict[str, float]:
     residuals = Residuals(state, job.scan)
@@ -107,8 +100,8 @@ def _broad_phase(job: Job, state: State, outcome: Outcome) -> float:
     return level.doubt(outcome.moments)
 
 
-def _smooth_moves(state: State, totals: HostArray) -> float:
-    """The rms of the positions' corrections that bend the image, in pixels.
+def _strain(state: State, totals: HostArray) -> float:
+    """The rms of the positions' corrections that bend the image, over the scan's own rms size.
 
     They converge slowly, since the image bends along with them, so a part of them is still missing.
     """
@@ -116,7 +109,7 @@ def _smooth_moves(state: State, totals: HostArray) -> float:
     given, fitted_positions = state.given_positions[is_lit], state.positions[is_lit]
     rest = fitted_positions - given @ affine_part(given, fitted_positions)
     bends = cubic_surface(given, rest - rest.mean(axis=0))
-    return float(np.sqrt(np.mean(np.sum(bends**2, axis=1))))
+    return float(np.sqrt(np.sum(bends.var(axis=0)) / max(given.var(axis=0).mean(), 1)))
 
 
 def _suspect_bowl(job: Job, state: State, scanned: Scanned, noise: float) -> float:
@@ -142,7 +135,7 @@ def gather(job: Job, model: MAGPIE, outcome: Outcome) -> Evidence:
     errors = _from_halves(patch, halves, scanned)
     errors |= _left_open(patch, scanned, bool(model.refine_probe))
     errors["broad_error"] = scanned.error_of_phase(_broad_phase(job, state, outcome))
-    errors["bending"] = scanned.error_of_shift(_smooth_moves(state, job.statistics.totals))
+    errors["strain"] = _strain(state, job.statistics.totals)
     about_image = {name: float(np.fmin(x, LARGEST)) for name, x in errors.items()} | {
         "overlap": frames_per_pixel(state.probe, state.positions),
         "contrast": scanned.contrast() / scanned.level,

@@ -11,7 +11,7 @@ from ...arrays import HostArray
 from ...solvers.sample import constrained
 from .patch import BLUR, Patch
 
-SHARED_PIXELS = 0.1  # of the other half's frames
+SHARED_PIXELS = 0.3  # of the other half's frames
 CALM_ALPHAS = 1, 1, 3, 3, 9, 9  # of the last epochs, which average the noise away
 OUTLINE = 2.0  # pixels rms, of the blur that takes the detail out of the halves' start
 
@@ -26,7 +26,7 @@ def _first_half(patch: Patch) -> HostArray:
     """Which pixels belong to the first half. All others belong to the second.
 
     A half has most of the pixels of half the frames, so that it sees their errors of position and
-    flux, and a few pixels of the others, which keep the overlap.
+    flux, and some pixels of the others, which keep the overlap.
     """
     scan, rng = patch.scan, np.random.default_rng(0)
     draws = rng.random(scan.shape, np.float32)

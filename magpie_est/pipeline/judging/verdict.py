@@ -33,7 +33,7 @@ def _objections(
     marks = list(advice.marks(job, figures))
     if error <= DOUBTFUL and parts["unresolved"] <= RIGHT:
         return marks
-    if advice.shows_no_sample(figures) and error > FAILED:
+    if error > FAILED and advice.shows_no_sample(job):
         return [advice.no_sample()]
     code = max(parts, key=parts.__getitem__)
     largest = doubt(code, *advice.objection(job, code, figures), fails=error > FAILED)
