@@ -24,7 +24,7 @@ SAME_VALUE = 1e-6  # relative; a length may have been stored in single precision
 SAME_MAP = 0.05  # far less than any two orientations differ by
 # Factors by which a model's misfit on its own frames may differ from the one that it stores.
 EXACT_MISFIT = 1.05  # as measured at the end of a fit
-RUNNING_MISFIT = 2.0  # as estimated during an epoch, while the model was still changing
+RUNNING_MISFIT = 1.5  # as estimated during an epoch, while the model was still changing
 ROUNDING_MISFIT = 1e-8  # all that an exact model has
 COUNTS = "the counts in its frames (another scan, or another dark frame, flat field or center)"
 

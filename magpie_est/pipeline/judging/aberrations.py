@@ -6,7 +6,8 @@ from them by a linear map.
 
 A fitted probe's errors are smooth, so the scatter of its pixels about the fit would make them look
 several times too small. They are taken instead from the polynomials of higher orders, which a lens
-hardly has. A lens that does have them gets error bars that are too wide, and never too narrow.
+hardly has; one that does have them gets wider error bars. A coefficient that the data hold only
+weakly also wanders as the fit goes on, so its change during the last fit counts as an error too.
 """
 
 import math
@@ -17,7 +18,6 @@ import numpy as np
 
 from ...arrays import HostArray, to_host
 from ...estimators.trials import SIGNIFICANT
-from ...physics.probe_refinement import orthogonalize
 from ...report import EVIDENCE, Finding
 from ...scan import Geometry, access
 from ...state import State
@@ -87,9 +87,13 @@ def _basis(polynomials: list[Polynomial], points: HostArray) -> HostArray:
 
 
 def _fit_phase(
-    pupil: HostArray, points: HostArray, is_bright: HostArray
+    pupils: HostArray, points: HostArray, is_bright: HostArray
 ) -> dict[Polynomial, complex]:
-    """Zernike's coefficients, from the phase's steps between pixels, which need no unwrapping."""
+    """Zernike's coefficients, from the phase's steps between pixels, which need no unwrapping.
+
+    A step is that of the two pixels' mutual intensity, a sum over the modes. Unlike the phase of
+    any one mode, it does not depend on how the fit has divided the light among them.
+    """
 
     def n_unknowns(degree: int) -> int:
         return (degree + 1) * (degree + 2) // 2
@@ -103,7 +107,8 @@ def _fit_phase(
     rows, steps = [], []
     for axis in (0, 1):
         is_pair = is_bright & np.roll(is_bright, 1, axis)
-        products = pupil[is_pair] * np.roll(pupil, 1, axis)[is_pair].conj()
+        neighbours = np.roll(pupils, 1, axis + 1)
+        products = np.sum(pupils[:, is_pair] * neighbours[:, is_pair].conj(), axis=0)
         weights = np.sqrt(np.abs(products))
         here = _basis(polynomials, points[is_pair])
         before = _basis(polynomials, np.roll(points, 1, axis)[is_pair])
@@ -115,13 +120,13 @@ def _fit_phase(
 
 
 def wavefront(probe: HostArray, geometry: Geometry) -> Wavefront:
-    """The aperture that all the probe's modes fill, and the phase of the strongest across it.
+    """The aperture that all the probe's modes fill, and their phase across it.
 
-    That mode alone is dimmer towards the rim, so it would make the aperture look smaller.
+    The first mode alone is dimmer towards the rim, so it would make the aperture look smaller.
     """
     assert geometry.wavelength
     shape = probe.shape[-2:]
-    modes = orthogonalize(probe.reshape(-1, *shape).astype(complex))
+    modes = probe.reshape(-1, *shape).astype(complex)
     pupils = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(modes, (1, 2))), (1, 2))
     light = np.sum(np.abs(pupils) ** 2, axis=0)
     is_bright = light > limits.BRIGHT * np.average(light, weights=light)
@@ -132,11 +137,11 @@ def wavefront(probe: HostArray, geometry: Geometry) -> Wavefront:
     angles -= angles[is_bright].mean()
     mean_square = np.average(np.abs(angles[is_bright]) ** 2, weights=light[is_bright])
     semi_angle = math.sqrt(2 * mean_square)  # as for any evenly lit disc
-    zernike = _fit_phase(pupils[0], angles / semi_angle, is_bright) if semi_angle else {}
+    zernike = _fit_phase(pupils, angles / semi_angle, is_bright) if semi_angle else {}
     return Wavefront(semi_angle, geometry.wavelength, zernike)
 
 
-def _zernike_error(front: Wavefront, polynomial: Polynomial) -> float:
+def _zernike_error(front: Wavefront, start: Wavefront, polynomial: Polynomial) -> float:
     """The standard error of a coefficient's cosine or sine part, in radians rms."""
     named = {_polynomial_of(name) for name in ORDERS}
     higher = [key for key in front.zernike if key[0] > 1 and key not in named]
@@ -144,7 +149,9 @@ def _zernike_error(front: Wavefront, polynomial: Polynomial) -> float:
     noise = math.sqrt(sum(abs(front.zernike[key]) ** 2 for key in higher) / n_parts)
     defocus = math.hypot(abs(front.zernike[2, 0]), abs(front.zernike[2, 2]))
     share = SECOND_DEGREE_SHARE if polynomial[0] == 2 else HIGHER_DEGREE_SHARE
-    return math.hypot(OVER_HIGHER_ORDERS * noise, share * defocus, LEAST_ERROR)
+    value = front.zernike[polynomial]
+    change = abs(value - start.zernike.get(polynomial, value))
+    return math.hypot(OVER_HIGHER_ORDERS * noise, share * defocus, change, LEAST_ERROR)
 
 
 def _to_krivanek(front: Wavefront, name: str, names: Sequence[str]) -> dict[Polynomial, float]:
@@ -163,11 +170,11 @@ def _values(front: Wavefront, names: Sequence[str]) -> dict[str, complex]:
     return values
 
 
-def _errors(front: Wavefront, names: Sequence[str]) -> dict[str, float]:
+def _errors(front: Wavefront, start: Wavefront, names: Sequence[str]) -> dict[str, float]:
     errors = {}
     for name in names:
         factors = _to_krivanek(front, name, names)
-        parts = [factor * _zernike_error(front, key) for key, factor in factors.items()]
+        parts = [factor * _zernike_error(front, start, key) for key, factor in factors.items()]
         errors[name] = math.hypot(*parts)
     return errors
 
@@ -188,7 +195,7 @@ class Aberration(NamedTuple):
     degrees: float | None  # from the columns towards the rows; None if it is round
 
 
-def significant(front: Wavefront, names: Sequence[str]) -> dict[str, Aberration]:
+def significant(front: Wavefront, start: Wavefront, names: Sequence[str]) -> dict[str, Aberration]:
     """These aberrations, with those left out of the lens that their errors could explain.
 
     The errors are those of the lens with all of them, since what is left out may yet be there.
@@ -196,7 +203,7 @@ def significant(front: Wavefront, names: Sequence[str]) -> dict[str, Aberration]
     errors = dict.fromkeys(names, math.inf)
     kept: dict[str, complex] = {}
     if front.zernike:
-        errors = _errors(front, names)
+        errors = _errors(front, start, names)
         values = _values(front, names)
         kept = _values(front, [x for x in names if abs(values[x]) > SIGNIFICANT * errors[x]])
     found = {}
@@ -234,12 +241,16 @@ def _sentence(front: Wavefront, aberrations: dict[str, Aberration]) -> str:
     return f"The probe has {', '.join(parts[:-1])}, and {parts[-1]}."
 
 
-def describe(probe: HostArray, geometry: Geometry) -> Finding:
-    """The finding of a probe's semi-angle and of its significant aberrations."""
+def describe(probe: HostArray, geometry: Geometry, first_probe: HostArray | None = None) -> Finding:
+    """The finding of a probe's semi-angle and of its significant aberrations.
+
+    `first_probe` is the one that its fit has started from.
+    """
     front = wavefront(probe, geometry)
-    aberrations = significant(front, list(ORDERS))
+    start = front if first_probe is None else wavefront(first_probe, geometry)
+    aberrations = significant(front, start, list(ORDERS))
     # C10 trades against C30. The distance from the best focus does not, and so is far surer.
-    simple = significant(front, ["C10", "C12"])
+    simple = significant(front, start, ["C10", "C12"])
     figures = {"convergence": front.semi_angle}
     named = {"defocus": simple["C10"], "astigmatism": simple["C12"]} | aberrations
     for name, aberration in named.items():
@@ -258,4 +269,4 @@ def measure(job: Job, state: State) -> list[Finding]:
         return []
     if geometry is None or not geometry.pixel_size:
         return []
-    return [describe(to_host(state.probe), geometry)]
+    return [describe(to_host(state.probe), geometry, job.record.probe)]
