@@ -220,6 +220,12 @@ class RingCorrelation(NamedTuple):
     resolution: float
     """The half period, in pixels, where the correlation falls below it; at least 1."""
 
+    @property
+    def crosses(self) -> bool:
+        """Whether the correlation falls below the threshold, after a ring that is above it."""
+        agrees = self.correlation >= self.threshold
+        return bool(np.any(~agrees & np.maximum.accumulate(agrees)))
+
 
 def fourier_ring_correlation(first: Array, second: Array) -> RingCorrelation:
     """The agreement of two independent images, ring by ring of their spectra.

@@ -219,10 +219,9 @@ def plot_frc(source: Any, ax: Axes | None = None) -> Axes:
     ax.plot(
         curve.frequency / pixel, curve.threshold, "--", color="gray", label="Half-bit threshold"
     )
-    agrees = curve.correlation >= curve.threshold
-    if not agrees.any():
+    if not (curve.correlation >= curve.threshold).any():
         title = "Ring correlation: always below"
-    elif curve.resolution <= 1:
+    elif not curve.crosses:
         title = "Ring correlation: never crosses"
     else:
         title = f"Ring correlation: {curve.resolution * pixel:.3g} {unit}"

@@ -103,7 +103,7 @@ def test_frames_that_are_all_alike_show_no_sample(fault):
 def test_a_grating_that_the_probe_has_taken_is_named():
     e = at(raster(11, 5))
     e.truth = specimen(strength=0.5) * np.exp(0.5j * np.sin(2 * np.pi * COLUMNS / 5))
-    model = reconstruct(e.scan(probe=None))
+    model = reconstruct(e.scan(probe=None, geometry=None))
     assert e.error(model) > 0.3 and objections(model.report_) == ["in_step"]
 
 
@@ -130,6 +130,7 @@ def test_a_bowl_stands_out_from_any_samples_own_features(seed):
     assert with_bowl.rms == pytest.approx(phase.std(), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_smear_along_a_spiral_is_named():
     def path(share):
         angle = np.sqrt(np.pi * (5 * (np.arange(120) + share) + 6))
@@ -142,6 +143,7 @@ def test_a_smear_along_a_spiral_is_named():
     assert "smeared" in objections(reconstruct(e.scan()).report_)
 
 
+@pytest.mark.slow
 def test_a_thick_sample_in_one_slice_is_told_of_slices():
     (e := Experiment()).thicken()
     assert "n_slices" in reconstruct(e.scan(), n_slices=1).report_.advice[0]
@@ -177,6 +179,7 @@ def test_a_drift_is_no_slip():
     assert changes._step_in_positions(given, slipped).frame == 170
 
 
+@pytest.mark.slow
 def test_a_sample_that_is_replaced_is_doubted_at_about_that_frame():
     e = at(raster(12, 4) + np.random.default_rng(0).uniform(0, 1, (144, 2)))
     before, e.truth = e.expose(), specimen(9)

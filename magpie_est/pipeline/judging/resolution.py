@@ -16,10 +16,9 @@ def measure(job: Job, evidence: Evidence) -> list[Finding]:
     if min(first.shape) < LEAST_RING_SIDE:
         return []
     curve = fourier_ring_correlation(first, second)
-    crosses = bool(1 < curve.resolution < math.inf)
     pixels = float(min(curve.resolution, min(first.shape)))
     length = length_in_words(job, pixels)
-    if crosses:
+    if curve.crosses:
         sentence = f"The resolution is {length}, as a half period, by ring correlation."
     elif math.isfinite(curve.resolution):
         sentence = (
@@ -29,5 +28,5 @@ def measure(job: Job, evidence: Evidence) -> list[Finding]:
     else:
         sentence = f"The ring correlation is below its threshold for all detail up to {length}."
     points = {name: getattr(curve, name).round(4).tolist() for name in curve._fields[:3]}
-    figures = {"frc_resolution": pixels, "frc_crosses": crosses, "frc_curve": points}
+    figures = {"frc_resolution": pixels, "frc_crosses": curve.crosses, "frc_curve": points}
     return [Finding("frc", EVIDENCE, sentence, figures)]
