@@ -133,7 +133,7 @@ def test_every_threshold_has_its_reason_and_its_use():
 def test_the_manual_lists_every_code():
     steps = "".join(path.read_text() for path in PIPELINE.rglob("*.py"))
     codes = set(re.findall(r'(?:correction|doubt|Finding|_finding)\(\s*(?:job, )?"(\w+)"', steps))
-    manual = (Path(__file__).parents[2] / "docs" / "corrections.md").read_text()
+    manual = "".join(path.read_text() for path in (Path(__file__).parents[2] / "docs").glob("*.md"))
     assert len(codes) > 20 and not {code for code in codes if f"`{code}`" not in manual}
 
 

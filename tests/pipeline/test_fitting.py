@@ -45,7 +45,9 @@ def test_a_slope_is_followed_in_the_whole_fit():
     e = Experiment()
     expose_each(e, map(beam, 40 + 0.6 * (e.true[:, 1] - e.true[:, 1].mean())))
     job = cleaned(e.scan(probe=beam()), max_iter=15).choosing(n_probe_variations=4)
-    fit = completed(Plan(job.noting(focus_slope=np.array([0, 0.6]))))
+    fit = fitting.begin(Plan(job.noting(focus_slope=np.array([0, 0.6]))))
+    assert fit.first.weights.any()
+    fit = fitting.complete(fit)
     assert fit.state.focus_slope is not None and e.error(fit.model) < 0.06
 
 

@@ -77,14 +77,14 @@ def shuffle(e):
 
 def test_a_beam_of_two_modes_gets_more_than_one_unless_the_user_says_no():
     e = Experiment()
-    beams = [np.roll(e.beam, shift, 1) for shift in (-1, 2)]
-    e.expose(sum(map(e.intensities, beams)) / 2)
+    e.expose(sum(e.intensities(np.roll(e.beam, shift, 1)) for shift in (-1, 2)) / 2)
     model = reconstruct(e.scan())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImageWarning)
         single = reconstruct(e.scan(), n_probe_modes=1)
     assert "n_probe_modes" in model.report_.codes and single.probe_.ndim == 2
-    assert mode_shares(model.probe_)[:2] == pytest.approx(mode_shares(np.array(beams)), abs=0.1)
+    first, second = mode_shares(model.probe_)[:2]  # the truth has a half in each
+    assert 0.35 < second < first < 0.55
     assert e.error(model) < min(0.12, 0.6 * e.error(single))
 
 

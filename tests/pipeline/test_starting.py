@@ -14,7 +14,7 @@ from magpie_est.pipeline.starting import twin
 from magpie_est.probes import defocus_of
 from magpie_est.scan.maps import MIRROR, affine_part, rotation
 from tests.faults import Experiment, beam
-from tests.pipeline.stages import atoms, findings, started
+from tests.pipeline.stages import atoms, crystal, findings, started
 
 
 def map_left(e, job):
@@ -53,6 +53,14 @@ def test_a_stored_probe_is_not_replaced_for_the_flickers_sake():
     e = Experiment()
     e.expose(e.intensities() * e.rng.uniform(0.2, 1.8, (130, 1, 1)))
     assert not started(e.scan()).record.findings
+
+
+def test_a_thick_crystal_gets_slices_and_its_turn():
+    e = crystal()
+    e.given = e.true @ rotation(2.0)
+    job = started(e.scan())
+    assert job.parameters["n_slices"] > 1 and job.record.crystal_contrast > 0.2
+    np.testing.assert_allclose(map_left(e, job), np.eye(2), atol=0.03)
 
 
 def test_a_wrong_step_is_scaled():
