@@ -52,7 +52,8 @@ def test_a_fit_without_a_fixed_alpha_is_not_told_to_change_it(model):
     ("options", "advice"), [({}, "Leave out skip"), ({"alpha": 0.5}, "Leave it automatic")]
 )
 def test_reconstruct_does_not_send_its_user_to_reconstruct(options, advice):
-    report = reconstruct(mirrored_scan(), skip="all", refine_probe=False, **options).report_
+    as_given = {"skip": "all", "refine_probe": False, "refine_positions": False}
+    report = reconstruct(mirrored_scan(), max_iter=30, n_jobs=1, **as_given, **options).report_
     (failure,) = (finding for finding in report.findings if finding.code == "unstable")
     assert advice in failure.advice and "let reconstruct" not in str(report)
 
@@ -78,7 +79,9 @@ def step_wedge(energy, transmission, *, is_raster):
     return Scan(frames, positions, dc="corner", geometry=Geometry(**optics)), side // 2
 
 
-@pytest.mark.parametrize(("energy", "is_raster"), [(8800, True), (12000, False)])
+@pytest.mark.parametrize(
+    ("energy", "is_raster"), [(8800, True), pytest.param(12000, False, marks=pytest.mark.slow)]
+)
 def test_a_calibration_from_another_energy_keeps_the_transmission(energy, is_raster):
     earlier = reconstruct(step_wedge(8000, 0.9, is_raster=is_raster)[0])
     scan, middle = step_wedge(energy, 0.741, is_raster=is_raster)
@@ -145,7 +148,7 @@ def test_a_coherent_beam_has_no_source_size_and_its_own_semi_angle(seed):
     assert report.figures["C30"] == report.figures["C21"] == report.figures["C23"] == 0
 
 
-@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3, 4)])
+@pytest.mark.parametrize("seed", slow(0, 1, 2, 3, 4))
 def test_true_aberrations_are_found_within_their_errors(seed):
     scan, semi_angle, truth = microscope(seed, spherical=1.5)
     figures = reconstruct(scan, n_probe_modes=3).report_.figures

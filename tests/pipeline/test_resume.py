@@ -26,7 +26,7 @@ from magpie_est.cli import reconstruct as command
 from magpie_est.pipeline.differences import in_fingerprints
 from magpie_est.scan.fingerprint import N_FRAMES, fingerprint
 from tests.faults import GEOMETRY, Experiment
-from tests.helpers import FAR_FIELD, NEAR_FIELD, assert_same_bits, rebuilt, small_scan
+from tests.helpers import FAR_FIELD, NEAR_FIELD, assert_same_bits, rebuilt, slow, small_scan
 
 FIXTURES = Path(__file__).parents[1] / "io" / "fixtures"
 QUICK = {"skip": "all", "max_iter": 4, "tol": 0, "n_jobs": 1}
@@ -204,7 +204,7 @@ def test_a_warm_start_on_another_sample_forgets_the_solvers_memory(scan):
 # Other lengths.
 
 
-@pytest.mark.parametrize("max_iter", [4, 6])
+@pytest.mark.parametrize("max_iter", [4, *slow(6)])
 def test_a_corrected_pixel_size_relabels_a_thin_far_field_fit(scan, max_iter):
     bare = scan.with_probe(None)
     corrected = with_geometry(bare, pixel_size=2e-10)
