@@ -11,6 +11,7 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM, find_probe
+    from .image import CalibratedImage, calibrated_image
     from .io import Checkpoint, export_probe, export_tiff, load_result, load_scan, save_result
     from .pipeline import calibrate, diagnose, find_orientation, reconstruct
     from .report import Finding, ImageWarning, Report
@@ -21,6 +22,7 @@ __all__ = [
     "MAGPIE",
     "MGOPT",
     "RPIE",
+    "CalibratedImage",
     "Checkpoint",
     "DataWarning",
     "Finding",
@@ -31,6 +33,7 @@ __all__ = [
     "Scan",
     "SurrogateMM",
     "calibrate",
+    "calibrated_image",
     "diagnose",
     "estimate_resolution",
     "export_probe",
@@ -43,7 +46,7 @@ __all__ = [
     "save_result",
 ]
 
-_HOMES = ("report", "scan", "estimators", "resolution", "io", "pipeline")  # lightest first
+_HOMES = ("report", "scan", "estimators", "image", "resolution", "io", "pipeline")  # lightest first
 _SUBMODULES = ("datasets", "metrics", "model_selection", "multigrid", "plotting", "probes")
 
 

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,8 +15,11 @@ from scipy.ndimage import binary_fill_holes
 
 from .arrays import HostArray, on_their_device, to_host
 from .estimators.fitted import state_of
-from .metrics import RingCorrelation, lit_area
-from .phase import binned, for_display
+from .image.calibrated import Reference, is_blind, on_zero_turns, prepared_view
+from .image.view import box_around
+from .metrics import RingCorrelation
+from .phase import binned, for_display, without_broad_features
+from .scan.access import ELECTRON_WAVELENGTH
 
 __all__ = [
     "plot_convergence",
@@ -30,6 +33,7 @@ __all__ = [
 
 MOST_SLICES = 4
 MOST_PIXELS = 1200  # along a side of a summary's panel, which is drawn with far fewer
+BROAD = 0.25  # of the window: the rms width of the blur that holds an image's broadest features
 COLOURS = {"trustworthy": "darkgreen", "doubtful": "darkorange", "failed": "firebrick"}
 
 UNITS = (("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3))
@@ -72,13 +76,82 @@ def _show(ax: Axes, model: Any, image: HostArray, title: str, **style: Any) -> A
     return artist
 
 
-def _box(lit: HostArray) -> tuple[slice, slice]:
-    rows, columns = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
-    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+def _doubts_broad_features(model: Any) -> bool:
+    """Whether the report objects to the broadest features, or leaves them out of its error."""
+    report, geometry = getattr(model, "report_", None), model.geometry_
+    if report is None or report.error is None:
+        return False
+    is_electrons = geometry and geometry.wavelength and geometry.wavelength < ELECTRON_WAVELENGTH
+    return bool(
+        "broad_features" in report.codes or is_electrons or (geometry and geometry.near_field)
+    )
 
 
-def _is_blind(model: Any) -> bool:
-    return bool(getattr(model, "refine_probe", False))
+def _length_in_words(pixels: float, pitch: tuple[float, float] | None) -> str:
+    if pitch is None:
+        return f"{pixels:.0f} px"
+    unit, size = _unit_for(pixels * max(pitch) / 3)
+    return f"{pixels * max(pitch) / size:.0f} {unit}"
+
+
+class _Picture(NamedTuple):
+    """The lit part of an image, as it is drawn."""
+
+    magnitude: HostArray
+    phase: HostArray
+    lit: HostArray
+    extent: HostArray  # in the pixels of the calibrated image
+    titles: tuple[str, str]
+
+
+def _picture(
+    model: Any,
+    *,
+    unwrap: bool,
+    broad_features: bool | None,
+    most_pixels: float = math.inf,
+    **calibration: Any,
+) -> _Picture:
+    """`calibration` holds the keywords of `calibrated_image`."""
+    view, region = prepared_view(model, **calibration)
+    box = box_around(view.lit)
+    view = view.cut(box)
+    wave = view.wave
+    binning = min(int(max(wave.shape) / most_pixels) + 1, *wave.shape)
+    lit = binned(view.lit, binning) > 0
+    wave = binned(np.abs(wave), binning) * np.exp(1j * np.angle(binned(wave, binning)))
+    if broad_features is None:
+        broad_features = region is not None or not _doubts_broad_features(model)
+    left_out = ""
+    if not broad_features:
+        window = min(state_of(model).probe.shape[1:])
+        wave = without_broad_features(wave, lit, BROAD * window / binning)
+        left_out = f"\nwithout features over {_length_in_words(window, view.pixel_size)}"
+    phase, done = for_display(wave, lit, unwrap=unwrap, centre=region is None)
+    if region is not None:
+        phase = on_zero_turns(phase, binned(region[box], binning) > 0)
+        done = ["0 in the reference", *done]
+    elif calibration["remove_ramp"] or calibration["reference"] is not None:
+        done = ["ramp removed", *done]
+    about_magnitude = "Magnitude" if region is None else "Magnitude, 1 in the reference"
+    titles = about_magnitude + left_out, ", ".join(["Phase (rad)", *done]) + left_out
+    top, left = box[0].start - 0.5, box[1].start - 0.5
+    height, width = binning * np.array(lit.shape)
+    return _Picture(
+        np.abs(wave), phase, lit, np.array([left, left + width, top + height, top]), titles
+    )
+
+
+def _draw_picture(model: Any, picture: _Picture, axes: Sequence[Axes]) -> None:
+    is_hidden = ~binary_fill_holes(picture.lit)  # there the image is only the fit's start
+    panels = picture.magnitude, picture.phase
+    for ax, values, title in zip(axes, panels, picture.titles, strict=True):
+        low, high = np.percentile(values[picture.lit], [1, 99])
+        if high - low < 1e-4 * abs(high):  # a magnitude that was held has only rounding to show
+            low, high = 0, 2 * high
+        style = {"cmap": "gray", "vmin": low, "vmax": high, "extent": picture.extent}
+        artist = _show(ax, model, np.ma.masked_array(values, is_hidden), title, **style)
+        ax.figure.colorbar(artist, shrink=0.8)
 
 
 def plot_object(
@@ -87,43 +160,42 @@ def plot_object(
     *,
     remove_ramp: bool = False,
     unwrap: bool = False,
+    reference: Reference = None,
+    scan_axes: bool = False,
+    scanned_area: bool = False,
+    broad_features: bool | None = None,
 ) -> Any:
-    """The magnitude and the phase, in the lit area. The title says what was done to the phase.
+    """The magnitude and the phase, in the lit area. The titles say what was done to them.
 
     Parameters
     ----------
     model : fitted estimator
     axes : two Axes, optional
     remove_ramp : bool, default False
-        Apply `magpie_est.metrics.remove_phase_ramp` first.
+        Remove the phase's ramp.
     unwrap : bool, default False
         Unwrap the phase, if that is safe.
+    reference, scan_axes, scanned_area
+        As in `magpie_est.calibrated_image`, whose pixels are the coordinates of the axes.
+    broad_features : bool, optional
+        Whether to show what is broader than the probe's window. By default it is left out if the
+        report does not trust it and there is no reference.
 
     Returns
     -------
     The two axes.
     """
-    return _plot_object(model, _new_axes(2) if axes is None else axes, remove_ramp, unwrap)
-
-
-def _plot_object(
-    model: Any, axes: Sequence[Axes], remove_ramp: bool, unwrap: bool, most_pixels: float = math.inf
-) -> Any:
-    lit, image = lit_area(model), to_host(model.reconstruction_)
-    box = _box(lit)
-    lit, image = lit[box], image[box]
-    binning = min(int(max(image.shape) / most_pixels) + 1, *image.shape)
-    phase, done = for_display(image, lit, remove_ramp=remove_ramp, unwrap=unwrap, binning=binning)
-    magnitude, lit = binned(np.abs(image), binning), binned(lit, binning) > 0
-    extent = np.array([0, lit.shape[1], lit.shape[0], 0]) * binning - 0.5
-    titles = "Magnitude", ", ".join(["Phase (rad)", *done])
-    for ax, values, title in zip(axes, (magnitude, phase), titles, strict=True):
-        low, high = np.percentile(values[lit], [1, 99])
-        if high - low < 1e-4 * abs(high):  # a magnitude that was held has only rounding to show
-            low, high = 0, 2 * high
-        values = np.ma.masked_array(values, ~binary_fill_holes(lit))  # the rest is only the start
-        artist = _show(ax, model, values, title, cmap="gray", vmin=low, vmax=high, extent=extent)
-        ax.figure.colorbar(artist, shrink=0.8)
+    picture = _picture(
+        model,
+        unwrap=unwrap,
+        broad_features=broad_features,
+        remove_ramp=remove_ramp,
+        reference=reference,
+        scan_axes=scan_axes,
+        scanned_area=scanned_area,
+    )
+    axes = _new_axes(2) if axes is None else axes
+    _draw_picture(model, picture, axes)
     return axes
 
 
@@ -234,12 +306,12 @@ def plot_frc(source: Any, ax: Axes | None = None) -> Axes:
 
 def plot_slices(model: Any, axes: Sequence[Axes] | None = None) -> Any:
     """The phase of evenly chosen slices, and on the last of `axes` a section through the depth."""
-    state, lit = state_of(model), lit_area(model)
+    state = state_of(model)
     axes = _new_axes(min(len(state.slice_spacing), MOST_SLICES - 1) + 2) if axes is None else axes
-    box = _box(lit)
-    finish = {"remove_ramp": _is_blind(model), "unwrap": False}
-    phases = np.array([for_display(x[box], lit[box], **finish)[0] for x in to_host(state.object)])
-    low, high = np.percentile(phases[:, lit[box]], [0.5, 99.5])
+    view, _ = prepared_view(model, remove_ramp=is_blind(model))
+    view = view.cut(box_around(view.lit))
+    phases = np.array([for_display(x, view.lit, unwrap=False)[0] for x in view.slices])
+    low, high = np.percentile(phases[:, view.lit], [0.5, 99.5])
     style = {"cmap": "gray", "vmin": low, "vmax": high}
     chosen = np.linspace(0, len(phases) - 1, len(axes) - 1).round().astype(int)
     for ax, index in zip(axes, chosen, strict=False):
@@ -280,13 +352,32 @@ def _report_lines(model: Any) -> list[str]:
 
 
 @on_their_device
-def plot_summary(model: Any, *, title: str = "", remove_ramp: bool | None = None) -> Figure:
+def plot_summary(
+    model: Any,
+    *,
+    title: str = "",
+    remove_ramp: bool | None = None,
+    reference: Reference = None,
+    scan_axes: bool = False,
+    scanned_area: bool = False,
+    broad_features: bool | None = None,
+) -> Figure:
     """The object, the probe, the convergence, and any resolution and verdict, without a display.
 
     The phase is unwrapped where that is safe. Unless `remove_ramp` says otherwise, it loses its
-    ramp if the probe was refined, since the data then leave that ramp open.
+    ramp if the probe was refined, since the data then leave that ramp open. The other keywords
+    are those of `plot_object`.
     """
-    remove_ramp = _is_blind(model) if remove_ramp is None else remove_ramp
+    picture = _picture(
+        model,
+        unwrap=True,
+        broad_features=broad_features,
+        most_pixels=MOST_PIXELS,
+        remove_ramp=is_blind(model) if remove_ramp is None else remove_ramp,
+        reference=reference,
+        scan_axes=scan_axes,
+        scanned_area=scanned_area,
+    )
     state, lines = state_of(model), _report_lines(model)
     extras: list[tuple[Any, int]] = []
     if state.slice_spacing:
@@ -295,17 +386,17 @@ def plot_summary(model: Any, *, title: str = "", remove_ramp: bool | None = None
         extras.append((plot_weights, min(state.weights.shape[1], MOST_SLICES)))
     # Fixed margins, in inches: a layout engine would draw everything twice.
     heights, bottom = [4.4, *[2.3] * len(extras), 2.6], 0.6 + 0.19 * len(lines)
-    height = sum(heights) + 0.45 * len(extras) + 1.2 + bottom
+    height = sum(heights) + 0.45 * len(extras) + 1.35 + bottom
     figure = Figure(figsize=(11, height))
     rows = figure.add_gridspec(
         len(heights), height_ratios=heights, left=0.03, right=0.96, hspace=0.45 / np.mean(heights)
     )
-    rows.update(top=1 - 0.75 / height, bottom=bottom / height)
+    rows.update(top=1 - 0.9 / height, bottom=bottom / height)
 
     def row(index: int, count: int, gap: float = 0.1) -> list[Axes]:
         return list(rows[index].subgridspec(1, count, wspace=gap).subplots(squeeze=False)[0])
 
-    _plot_object(model, row(0, 2), remove_ramp, True, MOST_PIXELS)
+    _draw_picture(model, picture, row(0, 2))
     for index, (plot, count) in enumerate(extras, start=1):
         plot(model, row(index, count))
     last_row: list[Any] = [plot_probe, plot_convergence]

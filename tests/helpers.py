@@ -2,14 +2,16 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 from array_api_compat import array_namespace, device
 
-from magpie_est import Geometry, Scan, datasets
+from magpie_est import MAGPIE, Geometry, Scan, datasets
 from magpie_est.arrays import to_host
+from magpie_est.estimators import fitted
 
 NEAR_FIELD = Geometry(
     wavelength=1e-10, distance=1.0, detector_pixel=5e-5, near_field=True, focus_distance=4e-3
@@ -111,3 +113,11 @@ def run_python(*arguments, **options):
         timeout=300,
         **options,
     )
+
+
+def holding(image, scan):
+    """A fitted estimator whose image is this one, on the scan's canvas."""
+    model = MAGPIE(init=image.astype(np.complex64))
+    state = fitted.first_state(model, scan)
+    fitted.restore(model, replace(state, object=model.init[None]), {}, True)
+    return model

@@ -17,6 +17,7 @@ PACKAGE, ROOT = Path(magpie_est.__file__).parent, Path(__file__).parents[1]
 LAYERS = [
     *("__main__", "cli", "pipeline", "plotting", "model_selection", "datasets", "io", "resolution"),
     *(
+        "image",
         "phase",
         "metrics",
         "estimators",

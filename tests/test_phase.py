@@ -21,12 +21,11 @@ def test_faults_and_the_unlit_rim_do_not_spread(noise):
 
 
 def test_a_picture_loses_its_fringes_and_says_so():
-    image = np.exp(1j * (CELL + 0.9 * ROWS - 0.4 * COLUMNS))
-    phase, done = for_display(image, LIT, remove_ramp=True, unwrap=True)
-    assert done == ["ramp removed", "unwrapped"] and np.std((phase - CELL)[LIT]) < 0.1
+    phase, done = for_display(np.exp(1j * CELL), LIT, unwrap=True)
+    assert done == ["unwrapped"] and np.std((phase - CELL)[LIT]) < 0.1
 
 
 @pytest.mark.parametrize(("size", "done"), [(0.1, []), (3, ["not safe to unwrap"])])
 def test_a_phase_stays_as_it_is_if_it_needs_nothing_or_is_noise(size, done):
-    phase, said = for_display(np.exp(1j * size * NOISE), LIT, remove_ramp=False, unwrap=True)
+    phase, said = for_display(np.exp(1j * size * NOISE), LIT, unwrap=True)
     assert said == done and np.abs(phase).max() <= np.pi

@@ -41,7 +41,7 @@ def is_our_picture(path: Path, maker: str) -> bool:
 
 def is_input(path: Path, options: argparse.Namespace) -> bool:
     """Whether the command reads this file, or would if it were written into a folder of frames."""
-    named = (*options.files, *given(options, LOADING | PREPARING).values())
+    named = (*options.files, options.reference, *given(options, LOADING | PREPARING).values())
     for source in (x for x in named if isinstance(x, Path) and x.exists()):
         is_in_folder = source.is_dir() and path.resolve().parent == source.resolve()
         if is_in_folder and path.suffix == ".tiff":

@@ -40,6 +40,20 @@ def _slice(text: str) -> slice:
     return slice(*(end and int(end) for end in match.groups()))
 
 
+def _reference(text: str) -> str | tuple[slice, slice] | Path:
+    """The word auto, a box, or the file of a mask."""
+    if text == "auto":
+        return text
+    if Path(text).is_file():
+        return Path(text)
+    if not re.fullmatch(r"[-\d]*:[-\d]*,[-\d]*:[-\d]*", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be auto, the rows and columns of a box such as 10:30,5:20, or a file"
+        )
+    rows, columns = text.split(",")
+    return _slice(rows), _slice(columns)
+
+
 def _role(text: str) -> tuple[str, str]:
     role, equals, name = text.partition("=")
     if not equals:
@@ -235,6 +249,15 @@ RUNNING: dict[str, dict[str, Any]] = {
     "tiff": {**FLAG, "help": "also write magnitude and phase as a TIFF file"},
     "remove_ramp": {**FLAG, "help": "take the phase ramp off the TIFF file"},
     "unwrap": {**FLAG, "help": "write the TIFF file with its phase unwrapped"},
+    "reference": {
+        "type": _reference,
+        "metavar": "REGION",
+        "help": "an empty region, to get magnitude 1 and phase 0: auto, a box such as 10:30,5:20, "
+        "or a .npy or TIFF mask",
+    },
+    "scan_axes": {**FLAG, "help": "turn the picture and the TIFF file back into the scan's axes"},
+    "scanned_area": {**FLAG, "help": "cut them to the area that the beam's centre went over"},
+    "broad_features": {**SWITCH, "help": "show them in the picture (default: if they are trusted)"},
     "export_probe": {**FLAG, "help": "also write the probe as a TIFF file"},
     "frc": {**FLAG, "help": "also measure the resolution by two whole, separate fits"},
     "quiet": {**FLAG, "help": "print warnings and errors only"},
@@ -248,7 +271,8 @@ GROUPS = {
     "scan_step crop",
     "the instrument, where the file does not say": "energy voltage wavelength distance "
     "detector_pixel pixel_size near_field focus_distance",
-    "what is written": "tiff unwrap remove_ramp export_probe frc json strict quiet",
+    "what is written": "tiff unwrap remove_ramp reference scan_axes scanned_area "
+    "broad_features export_probe frc json strict quiet",
     "series, and long or live runs": "hand_on calibration join resume start follow idle "
     "checkpoint_every",
     "frames and their positions": "frames flyback scan_shape scan_number position_unit "

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..io import export_probe, export_tiff, save_result
 from ..io.checkpoint import Supervisor
 from ..io.files import claimed
+from ..io.given import read_mask
 from ..pipeline.fitting import WholeFit
 from ..pipeline.run import run_job
 from ..plotting import plot_summary
@@ -46,9 +47,27 @@ def _overrides(options: argparse.Namespace, outputs: Outputs) -> dict[str, Any]:
     return overrides | {"comm": options.comm, "verbose": not options.quiet}
 
 
+def _calibration(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `calibrated_image` that the picture and the TIFF file share."""
+    reference = options.reference
+    return {
+        "reference": read_mask("reference", reference)
+        if isinstance(reference, Path)
+        else reference,
+        "scan_axes": bool(options.scan_axes),
+        "scanned_area": bool(options.scanned_area),
+    }
+
+
 def _draw(model: Any, entry: Entry, options: argparse.Namespace, png: Path, summary: str) -> None:
     name = plain(" + ".join(path.name for path in entry.files))
-    figure = plot_summary(model, title=f"{name}: {summary}", remove_ramp=options.remove_ramp)
+    figure = plot_summary(
+        model,
+        title=f"{name}: {summary}",
+        remove_ramp=options.remove_ramp,
+        broad_features=options.broad_features,
+        **_calibration(options),
+    )
     save_picture(figure, png, "magpie_est", pil_kwargs={"compress_level": 3})
 
 
@@ -68,8 +87,11 @@ def _write(
         log.info(as_flags(line) if line.startswith("Try") else line)
     _draw(model, entry, options, outputs.png, summary)
     if outputs.tiff:
-        finish = {"remove_ramp": bool(options.remove_ramp), "unwrap": bool(options.unwrap)}
-        export_tiff(model, outputs.tiff, **finish, overwrite=True)
+        finish: dict[str, Any] = {
+            "remove_ramp": bool(options.remove_ramp),
+            "unwrap": bool(options.unwrap),
+        }
+        export_tiff(model, outputs.tiff, **finish, **_calibration(options), overwrite=True)
     if outputs.probe:
         export_probe(model, outputs.probe, overwrite=True)
     log.info(f"Wrote {', '.join(str(path) for path in outputs if path)}")
@@ -103,7 +125,9 @@ def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
 
                 def show(model: Any) -> None:
                     summary = f"{len(model.positions_)} frames so far"
-                    _draw(model, entry, options, outputs.png, summary)
+                    # The image still grows, so no box or mask fits it yet.
+                    so_far = argparse.Namespace(**vars(options) | {"reference": None})
+                    _draw(model, entry, so_far, outputs.png, summary)
 
                 source, overrides = follow(entry.files[0], overrides, show, idle=options.idle)
             fit = run_job(source, overrides | {"callback": checkpoint}, gathers_everywhere=False)

@@ -5,12 +5,14 @@ from ..scan.canvas import raster_positions
 from .instruments import make_instrument_scan
 from .objects import circuit_object, photo_object
 from .paper import load_paper_inputs
+from .pillar import make_pillar_series
 from .simulation import make_scan, poisson_noise, simulate, spiral_positions
 
 __all__ = [
     "circuit_object",
     "load_paper_inputs",
     "make_instrument_scan",
+    "make_pillar_series",
     "make_scan",
     "photo_object",
     "poisson_noise",

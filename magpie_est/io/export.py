@@ -8,12 +8,13 @@ import numpy as np
 
 from ..arrays import HostArray, on_their_device, to_host
 from ..estimators.fitted import state_of
-from ..metrics import lit_area, remove_phase_ramp
+from ..image.calibrated import Reference, on_zero_turns, prepared_view
 from ..phase import unwrapped
 from ..report import ImageWarning
 from .files import StrPath, writing
 
 COUNTS = "scan_counts"  # the key of the metadata that says which scan an image is of
+FITTED_SHAPE = "fitted_shape"  # and of that which gives its shape before any turn or cut
 SAME_VALUE = 1e-5  # relative
 
 
@@ -41,6 +42,10 @@ def _write(
         tifffile.imwrite(temporary, channels, imagej=True, resolution=resolution, metadata=metadata)
 
 
+def _shape_in_words(waves: Any) -> str:
+    return " x ".join(str(n) for n in waves.shape)
+
+
 def _channels(waves: HostArray, phases: HostArray) -> HostArray:
     return np.stack([np.abs(waves), phases], axis=1).astype(np.float32)
 
@@ -52,6 +57,9 @@ def export_tiff(
     *,
     remove_ramp: bool = False,
     unwrap: bool = False,
+    reference: Reference = None,
+    scan_axes: bool = False,
+    scanned_area: bool = False,
     overwrite: bool = False,
 ) -> None:
     """Write the magnitude and the phase as two float32 channels, with the pixel size for ImageJ.
@@ -63,9 +71,11 @@ def export_tiff(
     model : fitted estimator
     path : path
     remove_ramp : bool, default False
-        Apply `magpie_est.metrics.remove_phase_ramp` first.
+        Remove the phase's ramp.
     unwrap : bool, default False
         Add whole turns to the phase, so that it has no jumps.
+    reference, scan_axes, scanned_area
+        As in `calibrated_image`. Each slice is levelled on the reference.
     overwrite : bool, default False
 
     Warns
@@ -74,13 +84,18 @@ def export_tiff(
         If the phase is too rough to be unwrapped safely.
     """
     state = state_of(model)
-    layers, lit = to_host(state.object), lit_area(model) if remove_ramp or unwrap else np.ones(0)
-    if remove_ramp:
-        layers = np.array([remove_phase_ramp(layer, lit) for layer in layers])
+    view, region = prepared_view(
+        model,
+        reference=reference,
+        remove_ramp=remove_ramp,
+        scan_axes=scan_axes,
+        scanned_area=scanned_area,
+    )
+    layers = view.slices
     phases = np.angle(layers)
     if unwrap:
-        whole = [unwrapped(layer, lit) for layer in layers]
-        phases = np.array([layer.phase for layer in whole])
+        whole = [unwrapped(layer, view.lit) for layer in layers]
+        phases = np.array([on_zero_turns(layer.phase, region) for layer in whole])
         if not (worst := max(whole, key=lambda layer: layer.tears)).is_safe:
             message = (
                 f"The unwrapped phase still jumps between {worst.tears:.1%} of its pixels, so "
@@ -88,7 +103,8 @@ def export_tiff(
             )
             warnings.warn(message, ImageWarning, stacklevel=3)
     depth = {"spacing": 1e9 * float(np.mean(state.slice_spacing))} if state.slice_spacing else {}
-    _write(model, path, _channels(layers, phases), overwrite, **depth)
+    source = {FITTED_SHAPE: _shape_in_words(state.object)}
+    _write(model, path, _channels(layers, phases), overwrite, **depth, **source)
 
 
 @on_their_device
@@ -129,11 +145,13 @@ def is_export_of(path: Path, waves: HostArray, total_counts: float) -> bool:
     except (ValueError, OSError):
         return False
     magnitudes = channels[:, 0]
-    if magnitudes.shape != waves.shape:
+    if metadata.get(FITTED_SHAPE, _shape_in_words(magnitudes)) != _shape_in_words(waves):
         return False
     if metadata.get(COUNTS) == total_counts:
         return True
-    return np.allclose(magnitudes, np.abs(waves), rtol=SAME_VALUE, atol=0)
+    return magnitudes.shape == waves.shape and np.allclose(
+        magnitudes, np.abs(waves), rtol=SAME_VALUE, atol=0
+    )
 
 
 def relabel(path: Path, model: Any) -> None:
@@ -142,5 +160,5 @@ def relabel(path: Path, model: Any) -> None:
     channels, metadata, resolution = _read(path)
     if wanted is None or ("unit" in metadata and np.allclose(resolution, wanted, SAME_VALUE, 0)):
         return
-    depth = {"spacing": metadata["spacing"]} if "spacing" in metadata else {}
-    _write(model, path, channels, True, **depth)
+    kept = {key: metadata[key] for key in ("spacing", FITTED_SHAPE) if key in metadata}
+    _write(model, path, channels, True, **kept)

@@ -36,6 +36,11 @@ def _array(name: str, value: Any) -> HostArray:
         return np.array(map_npy(path)) if kind == "npy" else tifffile.imread(path)
 
 
+def read_mask(name: str, path: Path) -> HostArray:
+    """Where the image in a .npy or TIFF file is not zero."""
+    return _array(name, path) != 0
+
+
 def _numbers(name: str, value: Any) -> Any:
     """From a file, which may also be text with a row on each line, and a heading."""
     if not isinstance(value, str | os.PathLike):
