@@ -32,6 +32,8 @@ __all__ = [
 ]
 
 MOST_SLICES = 4
+MOST_SHARES = 3  # of the probe's modes, in a title
+MODES_IN_A_ROW = 3
 MOST_PIXELS = 1200  # along a side of a summary's panel, which is drawn with far fewer
 BROAD = 0.25  # of the window: the rms width of the blur that holds an image's broadest features
 COLOURS = {"trustworthy": "darkgreen", "doubtful": "darkorange", "failed": "firebrick"}
@@ -204,13 +206,18 @@ def plot_probe(model: Any, ax: Axes | None = None) -> Axes:
     ax = ax or _new_axes(1)[0]
     modes = to_host(state_of(model).probe)
     power = (np.abs(modes) ** 2).sum(axis=(1, 2))
-    strip = np.hstack([mode / (np.abs(mode).max() or 1) for mode in modes])
+    n_rows = math.ceil(len(modes) / MODES_IN_A_ROW)
+    n_columns = math.ceil(len(modes) / n_rows)
+    tiles = [mode / (np.abs(mode).max() or 1) for mode in modes]
+    tiles += [np.zeros_like(modes[0])] * (n_rows * n_columns - len(modes))
+    strip = np.block([tiles[row * n_columns :][:n_columns] for row in range(n_rows)])
     hue = np.angle(strip) / (2 * np.pi) % 1
     colours = hsv_to_rgb(
         np.stack([hue, np.full(hue.shape, 0.7), np.abs(strip).clip(0, 1)], axis=-1)
     )
-    shares = ", ".join(f"{share:.0%}" for share in power / power.sum())
-    _show(ax, model, colours, "Probe" if len(modes) == 1 else f"Probe modes: {shares}")
+    shares = [f"{share:.0%}" for share in power / power.sum()]
+    listed = ", ".join([*shares[:MOST_SHARES], *["..."] * (len(shares) > MOST_SHARES)])
+    _show(ax, model, colours, "Probe" if len(modes) == 1 else f"Probe modes: {listed}")
     return ax
 
 

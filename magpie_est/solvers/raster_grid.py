@@ -3,6 +3,8 @@
 Whatever has the raster's period can move between the object and the probe, and no frame changes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
@@ -14,7 +16,14 @@ MIN_CELLS = 25
 REGULAR = 0.05  # pixels rms off a lattice; any more, and the positions pin its period down
 STRONG = 5.0  # times the power of the frequencies around, for a peak of the grid
 LEAST_SHARE = 0.001  # of the power of the image's detail, in all the peaks together
+CRYSTAL_SHARE = 0.5  # likewise; only a crystal that the raster happens to match has more
 MAX_SIDE = 1024  # pixels of the image that are looked at
+
+
+class Grid(NamedTuple):
+    frequencies: HostArray  # a row for each wave, in cycles per pixel
+    amplitudes: HostArray
+    share: float  # of the power of the image's detail
 
 
 def lattice(positions: HostArray) -> HostArray | None:
@@ -36,8 +45,8 @@ def _waves(frequencies: HostArray, start: float, size: int) -> HostArray:
     return np.exp(2j * np.pi * np.outer(frequencies, start + np.arange(size)))
 
 
-def without_grid(state: State) -> State | None:
-    """The same model, with the grid moved to the probe. None if there is no grid to see."""
+def find_grid(state: State) -> Grid | None:
+    """The waves with the raster's period that stand out in the image, or None if there are none."""
     if (steps := lattice(state.positions)) is None:
         return None
     window, origin = np.array(state.probe.shape[1:]), np.array(state.canvas.origin)
@@ -69,14 +78,20 @@ def without_grid(state: State) -> State | None:
     around = np.mean(np.abs(beside) ** 2, axis=1).max(axis=0)
     found = amplitudes(frequencies)
     peaks = np.abs(found) ** 2 > STRONG * around
-    # A crystal that the raster happens to match has far more power there than an artefact.
     share = np.sum(np.abs(found[peaks]) ** 2) / np.average(np.abs(detail) ** 2, weights=taper)
-    if peaks.sum() < 2 or not LEAST_SHARE < share < 0.5:
+    return Grid(frequencies[peaks], found[peaks], float(share)) if peaks.sum() >= 2 else None
+
+
+def without_grid(state: State) -> State | None:
+    """The same model, with the grid moved to the probe. None if there is no grid to see."""
+    grid = find_grid(state)
+    if grid is None or not LEAST_SHARE < grid.share < CRYSTAL_SHARE:
         return None
+    window, origin = state.probe.shape[1:], np.array(state.canvas.origin)
 
     def pattern(start: HostArray, shape: tuple[int, ...]) -> HostArray:
-        rows, columns = (_waves(frequencies[peaks, i], start[i], shape[i]) for i in (0, 1))
-        return (rows.T * found[peaks]) @ columns
+        rows, columns = (_waves(grid.frequencies[:, i], start[i], shape[i]) for i in (0, 1))
+        return (rows.T * grid.amplitudes) @ columns
 
     state, n_slices = state.copy(), state.object.shape[0]
     on_object = np.exp(-pattern(np.zeros(2), state.canvas.shape) / n_slices)

@@ -22,6 +22,7 @@ from ...scan.noise import signal_and_noise
 from ...scan.statistics import lit_frames, typical_counts
 from ...solvers.beam import slow_waves
 from .. import limits
+from ..exposure import exposure_of
 from ..job import Job
 from ..matching import ALIKE, best_match, picture_of
 from .fit import WholeFit
@@ -40,6 +41,7 @@ SEAM_FRAMES = 150  # from each side of a seam, whose images are compared
 class Change(NamedTuple):
     frame: int  # the first after it
     slip: HostArray | None  # in the pixels of the fit; None if the sample has become another
+    has_seam: bool = True  # or else the refined positions have followed it
 
 
 def _step_in_positions(given: HostArray, fitted: HostArray) -> Change | None:
@@ -63,7 +65,7 @@ def _step_in_positions(given: HostArray, fitted: HostArray) -> Change | None:
         return None
     is_after = np.arange(count)[:, None] >= frame
     linear = affine_part(given, fitted - is_after * size)
-    return Change(frame, size @ np.linalg.inv(linear))
+    return Change(frame, size @ np.linalg.inv(linear), has_seam=False)
 
 
 def _seam(job: Job, misfits: HostArray) -> int | None:
@@ -111,12 +113,16 @@ def _find(job: Job, fit: WholeFit, misfits: HostArray) -> Change | None:
     state, is_lit = fit.state, lit_frames(job.statistics.totals)
     if is_lit.sum() < LEAST_FRAMES or access.parts(job.loaded).any():
         return None
-    frame = _seam(job, misfits)
+    # In much noise, a frame's misfit says more of what it sees than of how well it fits.
+    frame = None if exposure_of(job.scan).is_noisy else _seam(job, misfits)
     at_seam = None if frame is None else _across(job, frame, to_host(state.probe))
     if at_seam is not None and at_seam.slip is not None:
         return at_seam
     step = _step_in_positions(state.given_positions[is_lit], state.positions[is_lit])
-    return at_seam if step is None else step._replace(frame=int(np.flatnonzero(is_lit)[step.frame]))
+    if step is None:
+        return at_seam
+    frame = int(np.flatnonzero(is_lit)[step.frame])
+    return step._replace(frame=frame, has_seam=at_seam is not None)
 
 
 def _changes_at(number: int, verb: str) -> Finding:
@@ -132,11 +138,12 @@ def look_for_change(fit: WholeFit) -> WholeFit:
     if change is None:
         return fit
     number = int(job.cleaned.frame_numbers[change.frame])
-    job = job.noting(_changes_at(number, "changes" if change.slip is None else "slips"))
+    if change.has_seam:
+        job = job.noting(_changes_at(number, "changes" if change.slip is None else "slips"))
     may_move = not job.skips("geometry") and record.positions is None
     if change.slip is not None and may_move and len(record.slips) < MOST_MENDS:
         rows, columns = (change.slip @ np.linalg.inv(record.linear)).tolist()
-        slip = Slip(int(record.kept[change.frame]), rows, columns)
+        slip = Slip(int(record.kept[change.frame]), rows, columns, change.has_seam)
         job = job.noting(slips=(*record.slips, slip), has_slip_to_mend=True)
     return fit.with_job(job)
 
@@ -157,13 +164,15 @@ def put_back(job: Job) -> Job:
 
 
 def better_of(slipped: WholeFit, mended: WholeFit) -> WholeFit:
-    """The mended fit, unless it explains the frames worse. The other keeps its objection."""
+    """The mended fit, if it explains the frames better. The other keeps any objection."""
 
     def misfit(fit: WholeFit) -> float:
         return float(fit.outcome.misfits.sum() / fit.job.statistics.totals.sum())
 
-    was_stopped = not mended.has_ended
-    if was_stopped or misfit(mended) < misfit(slipped):
+    excess = misfit(slipped) - signal_and_noise(slipped.job.scan, any_gain=True)[1]
+    has_seam, was_stopped = slipped.job.record.slips[-1].has_seam, not mended.has_ended
+    needed = limits.CLEAR_GAIN.of_excess * max(excess, 0) if has_seam else 0
+    if was_stopped or misfit(slipped) - misfit(mended) > needed:
         return mended
     slips = slipped.job.record.slips[:-1]
     return slipped.with_job(slipped.job.noting(slips=slips, has_slip_to_mend=False))

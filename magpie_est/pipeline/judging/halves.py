@@ -42,7 +42,8 @@ def fit_halves(patch: Patch, constraint: str | None, n_threads: int) -> Halves:
     is_first = _first_half(patch)
     refitted = partial(patch.refitted, outline, CALM_ALPHAS)
     with ThreadPoolExecutor(n_threads) as pool:
-        free = list(pool.map(refitted, (is_first, ~is_first)))
+        # In one order of the frames, both would get the same marks of whatever the model lacks.
+        free = list(pool.map(refitted, (is_first, ~is_first), (1, 2)))
     if not constraint:
         return Halves(free[0], free[1], 0.0)
 

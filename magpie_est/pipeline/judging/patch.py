@@ -70,13 +70,18 @@ class Patch:
         return tuple(sides)
 
     def refitted(
-        self, start: HostArray, calm_alphas: Sequence[float], pixels: HostArray | None = None
+        self,
+        start: HostArray,
+        calm_alphas: Sequence[float],
+        pixels: HostArray | None = None,
+        order: int = 0,
     ) -> HostArray:
         """The image of a short fit from these slices, to all pixels or some. The rest is held.
 
-        Some bold epochs are followed by one at each of the calm alphas.
+        Some bold epochs are followed by one at each of the calm alphas. `order` seeds the order
+        in which the frames are taken.
         """
-        state = replace(self.state, object=start.astype(np.complex64))
+        state = replace(self.state, object=start.astype(np.complex64), seed=order)
         scan = self.scan if pixels is None else access.masked(self.scan, pixels)
         engine = make_engine("auto", Workload(scan), state)
         rule = SweepRule(n_levels=2, gated=True, poisson=self.is_poisson)

@@ -42,8 +42,9 @@ def _grow(job: Job) -> Plan:
     job = with_rich_model(job)
     job = low_counts.assume_electron_optics(job)
     if job.effort.patch is None or job.has_given_object:
-        return Plan(job)
+        return Plan(job.noting(aperture=None))  # which is safe only once it has been checked
     draft = first_draft(job, job.effort.patch)
+    draft = low_counts.drop_evaded_aperture(draft)
     draft = shortcuts.drop_harmful(draft)
     draft = escape.shake_loose(draft)
     draft = low_counts.choose_loss(draft)

@@ -11,13 +11,16 @@ from ...physics.probe_refinement import bright_field
 from ...scan import access
 from ...scan.noise import noise_of
 from ...solvers.beam import local_median, nearby
+from ...solvers.raster_grid import find_grid
 from ...solvers.schedule import windows_per_pixel
 from .. import limits
 from ..draft import Draft
 from ..exposure import exposure_of
 from ..job import Job
+from .plan import first_draft
 
 STRONG_ABSORPTION = 0.15  # of the signal, in the frames' counts alone
+EVADING = 0.05  # of the power of the image's detail, in a grid; a free probe leaves far less
 APERTURE_MARGIN = 2  # detector pixels around the bright field, for its soft edge
 BLUR = 1.0  # pixels rms, at which an image's noise is weighed against its absorption
 
@@ -82,6 +85,21 @@ def assume_electron_optics(job: Job) -> Job:
         aperture = ndimage.maximum_filter(bright, 2 * APERTURE_MARGIN + 1, mode="wrap")
         job = job.noting(aperture=aperture)
     return job
+
+
+def drop_evaded_aperture(draft: Draft) -> Draft:
+    """Begin again without the aperture, if the image has grown a grid to get around it.
+
+    Where the frames have light that a held probe cannot give, a grid at the raster's period scatters
+    it there. That predicts the frames as well as a free probe does, so no race would show it.
+    """
+    job, state = draft.job, draft.best.state
+    if state.aperture is None or job.effort.patch is None:
+        return draft
+    grid = find_grid(replace(state, positions=state.given_positions))
+    if grid is None or grid.share < EVADING:
+        return draft
+    return first_draft(job.noting(aperture=None), job.effort.patch)
 
 
 def _relaxed(draft: Draft) -> list[Trial]:

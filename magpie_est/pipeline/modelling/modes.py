@@ -153,6 +153,8 @@ def add(draft: Draft) -> Draft:
     job, trials, margin = draft.job, draft.trials, draft.job.effort.margin
     if not (job.may_change_probe and job.may_choose("n_probe_modes")):
         return draft
+    if draft.unexplained > 1:  # worse than the mean frame, so that any blur of the noise would win
+        return draft
     if trials.is_noisy and len(draft.best.state.probe) == 1 and not job.is_near_field:
         draft, gained = _with_measured_source(draft)
         if DIMINISHING * gained < margin.of_signal:

@@ -94,7 +94,12 @@ def locate_frames(draft: Draft) -> Draft:
     job, trials, candidate = draft.job, draft.trials, draft.best.candidate
     may_refine = job.may_choose("refine_positions") or job.parameters["refine_positions"]
     is_lost = draft.unexplained > limits.SOUND and not trials.is_noisy
-    if not (may_refine and is_lost) or job.is_near_field or draft.n_slices > 1:
+    if (
+        not (may_refine and is_lost)
+        or job.skips("geometry")
+        or job.is_near_field
+        or draft.n_slices > 1
+    ):
         return draft
     # Under such errors, no rival of a stored probe and of the given positions can have won fairly.
     stored = stored_probe(job)
