@@ -102,6 +102,14 @@ def writers(session: nox.Session) -> None:
 
 
 @nox.session
+def datacubes(session: nox.Session) -> None:
+    """Take real HyperSpy and py4DSTEM objects. Both are under the GPL, and stay in here."""
+    session.install("-e", ".", "hyperspy", "py4DSTEM", "xarray", *groups("test"))
+    session.run("python", "-c", "import hyperspy.api, py4DSTEM")  # fail, not skip, without them
+    session.run("pytest", "tests/io/test_memory.py", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
 def gpu(session: nox.Session) -> None:
     """Run the array-API tests on CuPy, then a benchmark. `-- cupy-cuda13x` picks another build."""
     session.install("-e", ".", *(session.posargs or ["cupy-cuda12x>=14"]), *groups("test"))

@@ -70,6 +70,7 @@ class Record:
     skip: tuple[str, ...] = ()
     fixed: tuple[str, ...] = ()  # the estimator's parameters that no step may choose
     effort: str = "standard"
+    known_turn: HostArray | None = None  # the map from the scan's own axes to `loaded`
 
     # The corrections.
     has_amplitudes: bool = False  # the file holds the roots of the counts
@@ -112,7 +113,7 @@ class Record:
 
     def afresh(self) -> "Record":
         """With nothing but the scan's identity and what the user asked for."""
-        kept = ("loaded", "numbers", "fingerprint", "skip", "fixed", "effort")
+        kept = ("loaded", "numbers", "fingerprint", "skip", "fixed", "effort", "known_turn")
         return Record(**{name: getattr(self, name) for name in kept})
 
     def noting(self, *findings: Finding, **changes: Any) -> "Record":

@@ -50,6 +50,12 @@ def _reference(text: str) -> str | tuple[slice, slice] | Path:
         raise argparse.ArgumentTypeError(
             f"{text!r} must be auto, the rows and columns of a box such as 10:30,5:20, or a file"
         )
+    return _region(text)
+
+
+def _region(text: str) -> tuple[slice, slice]:
+    if text.count(",") != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must be rows and columns, such as 10:50,20:60")
     rows, columns = text.split(",")
     return _slice(rows), _slice(columns)
 
@@ -90,6 +96,17 @@ LOADING: dict[str, dict[str, Any]] = {
         "help": "the file's frames that belong to the scan, counted from 0",
     },
     "flyback": {"type": int, "metavar": "N", "help": "frames to drop after each row"},
+    "scan_region": {
+        "type": _region,
+        "metavar": "Y0:Y1,X0:X1",
+        "help": "the rows and columns of a raster to keep, counted from 0",
+    },
+    "scan_rotation": {
+        "type": float,
+        "metavar": "DEGREES",
+        "help": "turn the positions anticlockwise onto the detector's axes (default: on evidence)",
+    },
+    "scan_mirror": {**FLAG, "help": "mirror the positions' columns before --scan-rotation"},
     "probe": {**FILE, "help": "a .npy file, or an earlier result"},
     "valid": {**FILE, "help": "a .npy or TIFF file, non-zero at good pixels"},
     "dark": {**FILE, "help": "a .npy or TIFF file to subtract"},
@@ -100,6 +117,11 @@ LOADING: dict[str, dict[str, Any]] = {
     "distance": {**METRES, "help": "from the sample to the detector"},
     "detector_pixel": PAIR,
     "pixel_size": {**PAIR, "help": "of the object"},
+    "semi_angle": {
+        "type": float,
+        "metavar": "RAD",
+        "help": "of the beam: calibrate the detector by the bright-field disc",
+    },
     "near_field": {**SWITCH, "help": "the frames are Fresnel images"},
     "focus_distance": {**METRES, "help": "from the focus of a cone beam to the sample"},
     "surface_tilt": {
@@ -270,13 +292,13 @@ GROUPS = {
     "most often needed (all lengths are in metres)": "output overwrite effort positions "
     "scan_step crop",
     "the instrument, where the file does not say": "energy voltage wavelength distance "
-    "detector_pixel pixel_size near_field focus_distance",
+    "detector_pixel pixel_size semi_angle near_field focus_distance",
     "what is written": "tiff unwrap remove_ramp reference scan_axes scanned_area "
     "broad_features export_probe frc json strict quiet",
     "series, and long or live runs": "hand_on calibration join resume start follow idle "
     "checkpoint_every",
     "frames and their positions": "frames flyback scan_shape scan_number position_unit "
-    "position_columns datasets parameters orientation",
+    "position_columns scan_region scan_rotation scan_mirror datasets parameters orientation",
     "the detector": "valid dark flat_field center dc binning detector_gain read_noise "
     "point_spread descan",
     "the beam and the sample": "probe convergence zone_plate defocus spectrum oversampling "

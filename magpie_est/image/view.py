@@ -10,7 +10,8 @@ from ..arrays import HostArray, to_host
 from ..estimators.fitted import record_of, state_of
 from ..metrics import lit_area
 from ..physics.probe_refinement import centroid
-from ..scan.maps import FLIPS, affine_part, in_pixels
+from ..record import Record
+from ..scan.maps import FLIPS, IDENTITY, affine_part, in_pixels
 
 MARGIN = 2.0  # pixels around the path of the beam's centre that count as scanned
 NEGLIGIBLE_TURN = 0.25  # pixels at the scan's edge; a smaller turn is not worth interpolating for
@@ -77,15 +78,20 @@ def view_of(model: Any) -> View:
     )
 
 
+def _known_turn(record: Record) -> HostArray:
+    """The map that the user's `scan_rotation` gave the positions as they were loaded."""
+    return IDENTITY if record.known_turn is None else record.known_turn
+
+
 def _turn_of(model: Any, pitch: HostArray) -> HostArray:
-    """The turn and mirror from the positions as loaded to the fitted ones, as a map of pixels.
+    """The turn and mirror from the scan's own positions to the fitted ones, as a map of pixels.
 
     A scale or a shear is left out, since that was the scan's fault and not the sample's shape.
     """
     state, record = state_of(model), record_of(model)
     linear = affine_part(state.given_positions, state.positions)
     if record is not None:
-        linear = record.linear @ linear
+        linear = _known_turn(record) @ record.linear @ linear
     left, _, right = np.linalg.svd(in_pixels(linear, 1 / pitch))
     turn = in_pixels(left @ right, pitch)
     reach = np.ptp(state.positions, axis=0).max() / 2
@@ -97,7 +103,7 @@ def _middle_as_loaded(model: Any) -> HostArray:
     record = record_of(model)
     if record is None or record.loaded is None:
         return state_of(model).given_positions.mean(axis=0)
-    return record.loaded[record.kept].mean(axis=0)
+    return record.loaded[record.kept].mean(axis=0) @ np.linalg.inv(_known_turn(record))
 
 
 def in_scan_axes(view: View, model: Any) -> View:

@@ -61,7 +61,8 @@ class Choice:
         recording.positions = recording.positions[rows] if are_paired else recording.positions
 
 
-def _keep(recording: Recording, rows: HostArray) -> None:
+def keep(recording: Recording, rows: HostArray) -> None:
+    """Leave only these rows of the positions, and their frames."""
     assert recording.positions is not None
     recording.selection = rows if recording.selection is None else recording.selection[rows]
     recording.positions = recording.positions[rows]
@@ -150,4 +151,4 @@ def match_frames(recording: Recording, choice: Choice, *, growing: bool, is_rast
             "If the acquisition was not cut short, copy the finished file."
         )
     if len(rows) < max(n_frames, n_positions):
-        _keep(recording, rows)
+        keep(recording, rows)

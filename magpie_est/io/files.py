@@ -93,6 +93,15 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def reading_object(source: object) -> Iterator[None]:
+    """Name the kind of an array, or of another holder of frames, in any fault that we recognise."""
+    try:
+        yield
+    except FileError as error:
+        raise ValueError(f"The {type(source).__name__}: {error}") from None
+
+
 def _beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
 

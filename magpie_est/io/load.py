@@ -2,9 +2,10 @@
 
 import inspect
 import math
+import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,9 +20,9 @@ from ..scan.checks import check_flux
 from ..scan.cropping import resample_probe
 from ..scan.geometry import for_frames, positive_pair
 from ..scan.optics import binned_spread, surface_axes
-from . import formats, given
-from .files import FileError, StrPath, reading
-from .formats import libertem
+from . import formats, given, microscope
+from .files import FileError, StrPath, reading, reading_object
+from .formats import memory
 from .frames import plan_preparation, prepared_frames
 from .positions import complete_positions
 from .prepare import Preparation
@@ -45,6 +46,9 @@ def load_scan(
     scan_number: int | str | None = None,
     frames: slice | None = None,
     flyback: int = 0,
+    scan_region: tuple[slice, slice] | None = None,
+    scan_rotation: float | None = None,
+    scan_mirror: bool = False,
     probe: Any = None,
     valid: Any = None,
     dark: Any = None,
@@ -55,6 +59,7 @@ def load_scan(
     distance: float | None = None,
     detector_pixel: Any = None,
     pixel_size: Any = None,
+    semi_angle: float | None = None,
     near_field: bool | None = None,
     focus_distance: float | None = None,
     surface_tilt: Any = None,
@@ -70,15 +75,16 @@ def load_scan(
     lazy: bool | str = False,
     max_object_pixels: int = MAX_OBJECT_PIXELS,
 ) -> Scan:
-    """Read a scan, detecting its format. What you pass takes the place of what the file says.
+    """Read a scan from a file or an array. What you pass takes the place of what the source says.
 
     Lengths are in metres, and pairs are (row, column). Everything describes the frames as
     stored: positions, probe and geometry are converted to follow `crop` and `binning`.
 
     Parameters
     ----------
-    path : path or LiberTEM data set
-        A file, or a folder of images, in any format that the manual lists under Your data.
+    path : path, array, HyperSpy signal, py4DSTEM datacube or LiberTEM data set
+        A file, or a folder of images, in any format that the manual lists under Your data. An
+        array has the shape (N, h, w) or (ny, nx, h, w), may be lazy, and is never changed.
     datasets : dict, optional
         For any HDF5, .npz or .mat file, the names of its arrays by role: "frames", "positions"
         (or "x" and "y"), "probe", "valid", "bad_pixels", "dark", and the four lengths below.
@@ -100,6 +106,13 @@ def load_scan(
         The file's frames that belong to the scan, counted from 0 in the order they are stored.
     flyback : int, default 0
         Then drop so many frames after each row of a raster.
+    scan_region : (slice, slice), optional
+        Then keep these rows and columns of the raster, such as ``numpy.s_[10:50, 20:60]``.
+    scan_rotation : float, optional
+        Degrees by which to turn the positions onto the detector's axes: anticlockwise, in a
+        picture whose first row is at the top. A report states a turn in the same way.
+    scan_mirror : bool, default False
+        Mirror the positions' columns before that turn.
     probe, valid, dark : array or path, optional
         Arrays, or .npy or TIFF files. `valid` is true at good pixels; `dark` is subtracted.
         `probe` may be a result.
@@ -112,6 +125,8 @@ def load_scan(
         As in `Geometry`.
     surface_tilt, crystal_tilt, spectrum, point_spread, oversampling : optional
         Likewise. `spectrum` and `point_spread` may be text, .npy or TIFF files.
+    semi_angle : float, optional
+        Of the beam, in radians. The size of the bright-field disc then calibrates the detector.
     position_axes : {"stage", "laboratory"}, optional
         Whether the positions are lengths along a tilted surface, or across the beam. The default
         is the first, unless a CXI file's positions move along the beam too.
@@ -124,7 +139,7 @@ def load_scan(
     binning : int, default 1
         Then sum this many pixels along each axis.
     lazy : bool or "auto", default False
-        Leave the frames in the file and stream them. "auto" does so for large scans.
+        Leave the frames where they are and stream them. "auto" does so for large scans.
     max_object_pixels : int
         As in `Scan`.
 
@@ -137,7 +152,17 @@ def load_scan(
     DataWarning
         Of detector gaps that were masked, and of anything that had to be assumed.
     """
-    return _load(path if libertem.is_dataset(path) else Path(path), locals())[0]
+    if not is_loadable(path):
+        raise TypeError(
+            "load_scan takes a path, an array of frames, a HyperSpy signal, a py4DSTEM datacube "
+            f"or a LiberTEM data set; got {type(path).__name__}."
+        )
+    return _load(path if memory.holds_frames(path) else Path(path), locals())[0]
+
+
+def is_loadable(source: object) -> bool:
+    """Whether `load_scan` takes this as its source."""
+    return isinstance(source, str | os.PathLike) or memory.holds_frames(source)
 
 
 def load_growing(path: Path, options: Mapping[str, Any]) -> tuple[Scan, int | None]:
@@ -152,6 +177,7 @@ def _load(path: Any, options: dict[str, Any], *, growing: bool = False) -> tuple
         raise ValueError(f"lazy must be True, False or 'auto'; got {options['lazy']!r}.")
     if options["dc"] not in (None, "auto", "corner", "center"):
         raise ValueError(f"dc must be 'auto', 'corner' or 'center'; got {options['dc']!r}.")
+    microscope.check_options(options)
     for query in queries(options):
         warnings.warn(query, DataWarning, stacklevel=3)
     tables = given.tables(options["positions"], options["position_columns"], options["scan_number"])
@@ -160,19 +186,26 @@ def _load(path: Any, options: dict[str, Any], *, growing: bool = False) -> tuple
     n_frames = len(tables[0].positions) if is_whole else None
     overrides = given.overrides(options)
     is_file = isinstance(path, Path)
-    naming = partial(reading, path) if is_file else nullcontext
+    if not is_file and (options["datasets"] or parameters):
+        raise ValueError("datasets and parameters apply to a file only. Leave them out.")
+    naming = partial(reading if is_file else reading_object, path)
     with naming():
         request = Request(path, options["datasets"] or {}, parameters, n_frames, growing)
-        recording = formats.read(request) if is_file else libertem.read(path)
+        recording = formats.read(request) if is_file else memory.read(path)
         _override(recording, overrides)
         expected = complete_positions(recording, tables, options, growing=growing)
         cut = {name: options[name] for name in ("crop", "binning", "center")}
         plan, dc = plan_preparation(recording, **cut, near_field=recording.near_field)
+        if options["semi_angle"] is not None:
+            microscope.calibrate_detector(recording, plan, dc, options)
     geometry, pixels = _in_pixels(recording, plan)
     if options["oversampling"] != 1:
         geometry = replace(geometry or Geometry(), oversampling=options["oversampling"])
+    turn = microscope.known_turn(options, geometry)
     if tables and tables[0].is_prepared:
         pixels = np.asarray(recording.positions)
+    elif turn is not None:
+        pixels = pixels @ turn
     with naming():
         frames, mask = prepared_frames(recording, plan, options["lazy"])
         start, stored = recording.probe, tuple(recording.frames.shape[-2:])
@@ -190,6 +223,7 @@ def _load(path: Any, options: dict[str, Any], *, growing: bool = False) -> tuple
             max_object_pixels=limit,
         )
     _add_records(scan, recording)
+    scan = access.with_known_turn(scan, turn)
     if (plan.start, plan.size, plan.binning, plan.shift_to_center) != ((0, 0), stored, 1, False):
         scan = access.with_file_pixels(scan, plan.origins(stored))
     for caveat in recording.caveats:
@@ -284,8 +318,8 @@ def _in_pixels(recording: Recording, plan: Preparation) -> tuple[Geometry | None
             names = ("wavelength", "distance", "detector_pixel")
             missing = " and ".join(name for name in names if getattr(stored, name) is None)
             raise ValueError(
-                f"Positions are lengths, but the file lacks {missing} to turn them into pixels. "
-                "Pass what is missing, in metres, or pass pixel_size."
+                f"Positions are lengths, but the scan lacks {missing} to turn them into pixels. "
+                "Pass what is missing, in metres, or pass pixel_size, or semi_angle and voltage."
             )
         positions = positions / stored.pixel_size
     if stored == Geometry():

@@ -13,6 +13,7 @@ from .choice import Choice, match_frames
 from .files import FileError
 from .frames import count_frames, whole_numbers
 from .recording import Recording
+from .region import check_region, keep_region
 from .table import Table
 from .units import PIXELS, length_unit, metres_per
 
@@ -108,6 +109,10 @@ def complete_positions(
 ) -> int | None:
     """Leave a position per frame, in metres or pixels. Returns how many frames are expected."""
     count_frames(recording)
+    region = options["scan_region"]
+    check_region(region)
+    if region is not None and growing:
+        raise FileError("scan_region needs a finished scan. Leave it out while following one.")
     choice = Choice(options["frames"], options["flyback"])
     if tables:
         _use_table(recording, tables, choice)
@@ -144,4 +149,6 @@ def complete_positions(
     n_positions = len(recording.positions)
     is_raster = step is not None and recording.lattice is None
     match_frames(recording, choice, growing=growing, is_raster=is_raster)
+    if region is not None:
+        keep_region(recording, region, step, choice.flyback)
     return n_positions if is_planned else recording.n_expected

@@ -23,6 +23,7 @@ ARRAYS = {
     Record: (
         "loaded",
         "numbers",
+        "known_turn",
         "hits",
         "descan",
         "moves",
@@ -120,6 +121,7 @@ def _checked(record: Record, state: State) -> Record:
     shapes = {"loaded": (n_loaded, 2), "positions": state.positions.shape, "shift": (2,)}
     shapes |= {"linear": (2, 2), "descan": (2, 2), "moves": (n_loaded, 2), "flux": (n_loaded,)}
     shapes |= {"numbers": (n_loaded,), "aperture": window, "focus_slope": (2,)}
+    shapes |= {"known_turn": (2, 2)}
     agree = all((x := getattr(record, n)) is None or x.shape == s for n, s in shapes.items())
     agree &= all(0 <= k < n_loaded for k in record.dropped + record.set_aside)
     agree &= all(0 <= slip.frame < n_loaded for slip in record.slips)

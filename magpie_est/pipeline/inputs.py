@@ -8,9 +8,10 @@ from .. import probes
 from ..arrays import HostArray, to_host
 from ..estimators import MAGPIE
 from ..io import load_result, load_scan
+from ..io.load import is_loadable
 from ..scan import Scan, access
 from ..scan.join import joined
-from .options import Options, Result, is_loadable, parts_of
+from .options import Options, Result, parts_of
 
 log = logging.getLogger("magpie_est")
 
@@ -48,12 +49,13 @@ def _opened(source: object, options: Options) -> Scan:
         return scan if probe is None else scan.with_probe(to_host(probe))
     if not is_loadable(source):
         raise TypeError(
-            f"source must be a path or a Scan, or a list of them; got {type(source).__name__}. "
-            "For arrays, pass Scan(frames, positions)."
+            "source must be a path, an array of frames, a datacube or a Scan, or a list of them; "
+            f"got {type(source).__name__}."
         )
     loading: dict[str, Any] = {"lazy": options.comm is not None or "auto"}
     scan = load_scan(source, **(loading | options.loading))
-    log.info(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {source}")
+    name = source if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
+    log.info(f"{len(scan)} frames of {scan.shape[1]} x {scan.shape[2]} from {name}")
     # Counts need no more than single precision, which is faster.
     return scan if scan.probe is None else access.on_host(scan)
 

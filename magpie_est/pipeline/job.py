@@ -42,6 +42,7 @@ class Job:
         record = replace(
             record, fixed=tuple(options.fitting), effort=options.effort or record.effort
         )
+        record = replace(record, known_turn=access.known_turn(loaded))
         return cls(loaded, options, record, comm=options.comm)
 
     # New jobs.

@@ -19,7 +19,7 @@ from ..engines.devices import mover
 from ..estimators import MAGPIE
 from ..estimators.fitted import check_parameters
 from ..io import load_scan
-from ..io.formats.libertem import is_dataset
+from ..io.load import is_loadable
 from .effort import EFFORTS
 
 Result = MAGPIE | str | os.PathLike[str]
@@ -89,10 +89,6 @@ def parts_of(source: object) -> Sequence[object]:
     return source if isinstance(source, list | tuple) and source else [source]
 
 
-def is_loadable(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) or is_dataset(source)
-
-
 def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
@@ -111,7 +107,7 @@ def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     are_files = all(map(is_loadable, parts_of(source)))
     if not are_files and (extra := set(options.loading) - {"probe"}):
         raise TypeError(
-            f"{', '.join(sorted(extra))} apply to a file, but source is none. Give them to Scan."
+            f"{', '.join(sorted(extra))} apply to a file or an array. Give them to Scan."
         )
     for name in ("detector_gain", "read_noise"):
         value = getattr(options, name)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from ..arrays import on_their_device
+from ..arrays import Array, on_their_device
 from ..engines import failing_together
 from ..estimators import MAGPIE
 from ..report import TRUSTWORTHY, ImageWarning
@@ -18,7 +18,7 @@ from .options import Options, check_skip, sort_overrides
 from .resume import resumed
 from .starting.orientation import best_orientation
 
-Source = Scan | str | PathLike[str]
+Source = Scan | str | PathLike[str] | Array
 
 
 def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
@@ -26,7 +26,8 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
 
     Parameters
     ----------
-    source : path, Scan or LiberTEM data set, or a list of them
+    source : path, array or Scan, or a list of them
+        Or anything else that `load_scan` takes, such as a HyperSpy signal or a py4DSTEM datacube.
         Several scans that overlap are joined into one fit, each with its own flux and offset.
     **overrides
         Any argument of `load_scan`, any parameter of `MAGPIE`, and those below. What you set is

@@ -52,6 +52,15 @@ def with_noise(scan: Scan, noise: tuple[float, float, float]) -> Scan:
     return changed(scan, _noise=noise)
 
 
+def known_turn(scan: Scan) -> HostArray | None:
+    """The map from the scan's own axes to its positions, if the user has given it."""
+    return scan._known_turn
+
+
+def with_known_turn(scan: Scan, turn: HostArray | None) -> Scan:
+    return changed(scan, _known_turn=turn)
+
+
 def parts(scan: Scan) -> HostArray:
     """For each frame, the number of the scan that it had before several were joined."""
     return scan._parts

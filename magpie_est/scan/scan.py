@@ -78,7 +78,7 @@ class Scan:
     corrections : tuple of str
         A sentence for each thing that `calibrate` has changed.
     file_format : str
-        What `load_scan` read it from; empty for a scan made of arrays.
+        What `load_scan` read it from; empty for a scan that was made directly.
 
     Examples
     --------
@@ -119,6 +119,7 @@ class Scan:
         self.frame_numbers, self.set_aside = np.arange(len(self)), np.zeros(len(self), bool)
         self.corrections: tuple[str, ...] = ()
         self._file_pixels: HostArray | None = None  # (h, w, n, 2), where the loader moved them
+        self._known_turn: HostArray | None = None  # the map that the loader gave the positions
         self._noise: tuple[float, float, float] | None = None  # as `noise.Noise`, once known
         self._parts = np.zeros(len(self), int)  # for each frame, which of some joined scans had it
         self._treatments: tuple[str, ...] = ()  # of the frames, which must not be repeated

@@ -111,6 +111,8 @@ def choose(draft: Draft) -> Draft:
         return draft
     if not job.parameters["refine_probe"]:
         return draft
+    if job.record.known_turn is not None and not _is_turned(linear):
+        return draft
     if has_known_defocus(draft):
         prior = "the stored probe's sign of defocus"
     elif not access.is_electrons(job.loaded):
