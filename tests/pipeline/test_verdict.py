@@ -20,6 +20,7 @@ from magpie_est.metrics import image_error
 from magpie_est.pipeline.fitting import changes
 from magpie_est.pipeline.judging import bowl
 from magpie_est.pipeline.modelling import escape
+from magpie_est.pipeline.modelling.low_counts import assume_electron_optics, drop_evaded_aperture
 from magpie_est.pipeline.modelling.plan import first_draft, with_rich_model
 from tests.faults import Experiment, beam, specimen
 from tests.pipeline.stages import cleaned, findings, raster
@@ -225,3 +226,13 @@ def test_the_json_has_the_resolution(sound, tmp_path, capsys):
     np.savez(tmp_path / "scan.npz", data=e.frames, positions=e.given, probe=e.probe)
     main(["reconstruct", str(tmp_path / "scan.npz"), "-o", str(tmp_path / "r.h5"), "--json"])
     assert json.loads(capsys.readouterr().out)[0]["frc_resolution"] == 1
+
+
+def test_an_aperture_that_a_grid_evades_is_given_up():
+    e = at(raster(14, 5, corner=2.0))
+    e.truth, e.probe = specimen(strength=0.1), e.beam
+    e.beam = e.beam * np.exp(0.4j * np.sin(2 * np.pi * (COLUMNS[:36, :36] - 2) / 5))
+    job = assume_electron_optics(with_rich_model(cleaned(e.scan())))
+    held = first_draft(job, job.effort.patch)
+    assert held.best.state.aperture is not None
+    assert drop_evaded_aperture(held).best.state.aperture is None

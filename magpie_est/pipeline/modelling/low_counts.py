@@ -90,8 +90,8 @@ def assume_electron_optics(job: Job) -> Job:
 def drop_evaded_aperture(draft: Draft) -> Draft:
     """Begin again without the aperture, if the image has grown a grid to get around it.
 
-    Where the frames have light that a held probe cannot give, a grid at the raster's period scatters
-    it there. That predicts the frames as well as a free probe does, so no race would show it.
+    Where the frames have light that a held probe cannot give, a grid at the raster's period
+    scatters it there. That predicts the frames as well as a free probe, so no race would show it.
     """
     job, state = draft.job, draft.best.state
     if state.aperture is None or job.effort.patch is None:

@@ -16,6 +16,7 @@ from ...probes import defocus_of, with_defocus
 from ...scan.cropping import resampled
 from .. import limits
 from ..draft import Draft
+from ..exposure import LOW_COUNTS
 from .search import RICH_MODES
 
 STEP = 1.06  # between the scales that are tried
@@ -85,6 +86,9 @@ def rescale(draft: Draft) -> Draft:
         rivals = [trial.varied(n_probe_modes=n_modes) for trial in (given, scaled)]
         holder, challenger = trials.run_all(rivals, EPOCHS_WITH_MODES)
         wins = trials.compare(holder, challenger, ANY_GAIN).wins
+        # Noise favours a smaller scan, which must therefore leave no other fault to make up for.
+        if scale < 1 and trials.noise_share > LOW_COUNTS:
+            wins = wins and trials.unexplained(challenger) < limits.EXPLAINED
     if not wins:
         return draft.with_best(replace(given, candidate=best.candidate))
     candidate = replace(best.candidate, linear=scaled.candidate.linear)
