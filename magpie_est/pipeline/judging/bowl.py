@@ -18,7 +18,7 @@ LEAST_SIDE = 8  # pixels; a smaller image cannot show one
 DEGREE = 4  # of the polynomial that describes the broad phase
 MOST_POINTS = 64  # along each side, at which the phase's slopes are taken
 N_ROUNDS = 8  # of the fit that learns to ignore edges
-STANDS_OUT = 5.0  # times the higher terms' power; chance gives as much once in 40 times
+STANDS_OUT = 8.0  # times the higher terms' power; chance gives as much once in 150 times
 SAME_SHAPE = 0.7  # the squared correlation of the bowl with the sample's shadow
 
 

@@ -28,8 +28,8 @@ def sees_broad_features(job: Job) -> bool:
 def _from_misfit(figures: dict[str, float]) -> float:
     # In much noise, an excess is mostly the noise model's own error.
     clear = max(1 - figures["shot_noise"] / (figures["mean_frame_misfit"] or 1), 0)
-    misfit = min(figures["unexplained"], 1) * clear
-    return math.hypot(PER_ROOT_OF_MISFIT * misfit**0.5, PER_MISFIT * misfit)
+    likely, sure = (min(figures[name], 1) * clear for name in ("unexplained", "surely_unexplained"))
+    return math.hypot(PER_ROOT_OF_MISFIT * likely**0.5, PER_MISFIT * sure)
 
 
 def parts_of_error(job: Job, figures: dict[str, float]) -> dict[str, float]:

@@ -18,6 +18,8 @@ from .patch import part_of
 
 SAMPLE_PIXELS = 2**18  # in the frames whose residuals are looked at
 POOR = 3.0  # times the median frame's misfit above the noise
+# A detector that does not count may spread each photon, which hides noise from its estimate.
+HIDDEN_NOISE = 0.8  # of the estimate, for a spread of about half a pixel
 NUDGE = 0.7  # pixels, by which frames are moved to see what a smear would do
 
 
@@ -62,6 +64,7 @@ class Residuals:
         signal = self._per_count(noise.deviance(counts, featureless)) - least
         signal = max(signal, NOISE_ERROR * least, 1e-12)
         excess = max(self._per_count(noise.deviance(counts, self._model)) - least, 0)
+        hidden_noise = 0.0 if noise.gain == noise.step else HIDDEN_NOISE * least
         misfit = float(misfits.sum() / totals.sum())
         shot_noise = min(self._per_count(noise.expected(amplitude_loss, self._level)), misfit)
         return {
@@ -71,6 +74,7 @@ class Residuals:
             "read_noise": noise.floor**0.5,
             "mean_frame_misfit": self._per_count(amplitude_loss(counts, featureless)),
             "unexplained": excess / signal,
+            "surely_unexplained": max(excess - hidden_noise, 0) / signal,
             "static_share": self._static_share(),
             "poor_frames": _share_of_poor_frames(misfits, totals, shot_noise, signal),
         }
