@@ -47,7 +47,15 @@ __all__ = [
 ]
 
 _HOMES = ("report", "scan", "estimators", "image", "resolution", "io", "pipeline")  # lightest first
-_SUBMODULES = ("datasets", "metrics", "model_selection", "multigrid", "plotting", "probes")
+_SUBMODULES = (
+    "datasets",
+    "metrics",
+    "model_selection",
+    "multigrid",
+    "plotting",
+    "priors",
+    "probes",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -22,6 +22,7 @@ LAYERS = [
         "metrics",
         "estimators",
         "solvers",
+        "priors",
         "engines",
         "state",
         "probes",

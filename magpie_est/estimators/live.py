@@ -115,6 +115,11 @@ def _check(model: Any, scan: Any, state: State | None) -> None:
         )
     if model.whole_object:
         raise ValueError("partial_fit sees a part of the scan at a time. Set whole_object=False.")
+    if model.prior is not None:
+        raise ValueError(
+            "partial_fit sees a part of the image at a time, and a prior needs all of it. "
+            "Set prior=None, and use the prior in a last fit with warm_start=True."
+        )
     if model.refine_positions:
         raise ValueError(
             "partial_fit cannot refine positions at the growing edge of a scan. "

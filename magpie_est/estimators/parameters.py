@@ -131,6 +131,12 @@ PARAMETERS = {
         "What the steps descend: the paper's misfit of amplitudes, or Poisson's likelihood. The "
         "misfit that is reported is always the first.",
     ),
+    "prior": Parameter(
+        "callable or None",
+        lambda x: x is None or (callable(x) and not isinstance(x, type)),
+        "Called after each epoch with the complex image, or with each slice, and returns the one "
+        "to go on from: ``priors.TotalVariation(weight=0.01)``, or a denoiser of your own.",
+    ),
     "object_constraint": Parameter(
         '{"phase", "absorbing"} or None',
         lambda x: x is None or _one_of("phase", "absorbing")(x),

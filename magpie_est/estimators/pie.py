@@ -14,6 +14,7 @@ from ..scan import Scan, access
 from ..scan.checks import as_numeric, check_together, is_complex
 from ..solvers import beam, dpc, sample, schedule, stability
 from ..solvers.pie import Extras, Sweeps
+from ..solvers.prior import Prior
 from ..state import State
 from . import live, start
 from .base import Retriever
@@ -70,6 +71,7 @@ class RPIE(Retriever):
     n_slices: int = 1
     slice_spacing: Any = None
     noise_model: str = "amplitude"
+    prior: Prior | None = None
     object_constraint: str | None = None
     batch_size: int | None = None
     whole_object: bool = False
@@ -187,6 +189,7 @@ class RPIE(Retriever):
             may_gate=getattr(self, "coarse_correction", None) == "auto"
             and self._n_levels(engine.window) > 0,
             refine_gains=bool(self.refine_gains),
+            prior=self.prior,
             constraint=self.object_constraint,
             restrain=bool(self.restrain),
         )

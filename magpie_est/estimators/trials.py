@@ -49,6 +49,7 @@ TRIAL_PARAMETERS: dict[str, Any] = {
     "momentum": 0.7,
     "coarse_correction": "gated",
     "regularization": None,
+    "prior": None,  # it is meant for the whole image, at its own pixel size
     "recycle_phase": False,
     "init": "auto",
     "random_state": 0,

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import on_their_device, to_host
 from ..estimators import ESTIMATORS, fitted
 from ..physics.projection import intensity
+from ..priors import PRIORS
 from ..scan import Geometry
 from ..scan.lazy import open_hdf5
 from ..solvers.loop import HISTORY_KEYS
@@ -40,11 +41,26 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
     check_writable(path, overwrite=overwrite)
 
 
+def _described(prior: Any) -> dict[str, Any] | None:
+    """One of our own priors, as its name and parameters. Any other is code."""
+    if type(prior) not in PRIORS.values():
+        return None
+    return {"name": type(prior).__name__, "parameters": prior.get_params()}
+
+
+def _prior_from(description: dict[str, Any]) -> Any:
+    if (name := description["name"]) not in PRIORS:
+        raise FileError(f"it names an unknown prior, {name!r}. Upgrade magpie_est to open it.")
+    return PRIORS[name](**description["parameters"])
+
+
 def _plain_parameters(model: Any, state: State) -> dict[str, Any]:
     """The parameters as data: code is never stored."""
     parameters = model.get_params(deep=False) | {"callback": None}
     if callable(u := parameters.get("regularization")):
         parameters["regularization"] = u(intensity(state.probe))
+    if "prior" in parameters:
+        parameters["prior"] = _described(parameters["prior"])
     if isinstance(parameters["random_state"], np.random.RandomState | np.random.Generator):
         parameters["random_state"] = None
     return parameters
@@ -91,7 +107,8 @@ def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
     """Write a fitted estimator to one HDF5 file, which appears whole or not at all.
 
     The file has all that is needed to continue the fit exactly. Functions are not stored: a
-    `callback` is dropped, and a callable `regularization` is kept as its current values.
+    `callback` and a `prior` of your own are dropped, and a callable `regularization` is kept as its
+    current values. The priors of `magpie_est.priors` are kept.
 
     Parameters
     ----------
@@ -143,6 +160,8 @@ def load_result(path: StrPath) -> Any:
         parameters |= {
             n: x for n in ARRAY_PARAMETERS if (x := array(f"parameters/{n}")) is not None
         }
+        if parameters.get("prior") is not None:
+            parameters["prior"] = _prior_from(parameters["prior"])
         top, left = file.attrs["origin"].tolist()
         geometry = geometry and Geometry(**geometry)
         state = stored_state.put_together(version, array, values, (top, left), geometry)

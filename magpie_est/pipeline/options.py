@@ -91,7 +91,7 @@ def parts_of(source: object) -> Sequence[object]:
 
 def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
-    fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio"}
+    fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio", "prior"}
     own = {f.name for f in fields(Options)} - {"loading", "fitting", "like", "gathers_everywhere"}
     if unknown := sorted(set(overrides) - loading - fitting - own):
         close = difflib.get_close_matches(unknown[0], loading | fitting | own, n=1)

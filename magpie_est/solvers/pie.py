@@ -24,6 +24,7 @@ from . import (
     whole_object,
 )
 from .momentum import extrapolate
+from .prior import Prior, apply_prior
 from .restraint import Restraint, Shading
 from .solver import Solver
 
@@ -36,6 +37,7 @@ class Extras:
     follows_schedule: bool = False
     may_gate: bool = False  # if the paper's correction turns out to be unstable after all
     refine_gains: bool = False
+    prior: Prior | None = None
     constraint: str | None = None
     restrain: bool = False
 
@@ -128,6 +130,8 @@ class Sweeps(Solver):
         if state.object.shape[0] > 1:
             sample.tie_slices(state, aperture(to_host(state.probe)))
             state.object = work.blend(state.object)
+        if self.extras.prior is not None:
+            apply_prior(state, self.extras.prior, step, work)
         if self.extras.constraint:
             state.object = sample.constrained(state.object, self.extras.constraint)
 

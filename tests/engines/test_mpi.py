@@ -85,6 +85,22 @@ if comm.rank == comm.size - 1:
     assert abs(shared.positions_ - scan.positions).max() < 0.5
 
 
+@pytest.mark.slow
+def test_a_prior_sees_the_whole_image_on_every_rank(saved):
+    script = f"""
+import numpy as np
+from mpi4py import MPI
+from magpie_est import MAGPIE, load_scan
+scan = load_scan({str(saved[0])!r})
+ramp = np.arange(np.prod(scan.object_shape)).reshape(scan.object_shape) * 1e-4 + 0.5
+model = MAGPIE(prior=lambda z: 0 * z + ramp, max_iter=1, tol=0).fit(scan, comm=MPI.COMM_WORLD)
+inner = np.s_[4:-4, 4:-4]  # no rank holds the corners that no window covers
+np.testing.assert_allclose(model.reconstruction_[inner], ramp[inner], 1e-5)
+"""
+    done = mpi(2, "-c", script)
+    assert done.returncode == 0, done.stderr
+
+
 def test_the_command_checkpoints_and_resumes(saved, tmp_path):
     command = [
         "-m",
