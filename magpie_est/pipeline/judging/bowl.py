@@ -58,9 +58,10 @@ def measure(image: HostArray, blur: float) -> Bowl:
     points = offsets[:, :-1:stride, :-1:stride].reshape(2, -1) / half_side
     trust = np.sqrt(np.abs(beats))  # an opaque part has no phase
 
-    # Orthonormal terms, in rising order: 2 for a ramp, 3 for a bowl, and the higher ones.
+    # Terms that are orthonormal where the image is open: 2 for a ramp, 3 for a bowl, and the rest.
     monomials = _slopes_of_terms(points, range(1, DEGREE + 1))
-    terms, triangle = np.linalg.qr(monomials)
+    triangle = np.linalg.qr(monomials * np.c_[trust], mode="r")
+    terms = monomials @ np.linalg.pinv(triangle)
     sizes = _robust_fit(terms, half_side * np.angle(beats), trust)
     prominence = np.mean(sizes[2:5] ** 2) / (np.mean(sizes[5:] ** 2) + 1e-30)
     yy, yx, xx = np.linalg.lstsq(triangle[:5, :5], sizes[:5])[0][2:]
