@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .report import Finding, ImageWarning, Report
     from .resolution import estimate_resolution
     from .scan import DataWarning, Geometry, Scan
+    from .series import SeriesEntry, reconstruct_series
 
 __all__ = [
     "MAGPIE",
@@ -31,6 +32,7 @@ __all__ = [
     "LBFGSRetriever",
     "Report",
     "Scan",
+    "SeriesEntry",
     "SurrogateMM",
     "calibrate",
     "calibrated_image",
@@ -43,10 +45,12 @@ __all__ = [
     "load_result",
     "load_scan",
     "reconstruct",
+    "reconstruct_series",
     "save_result",
 ]
 
-_HOMES = ("report", "scan", "estimators", "image", "resolution", "io", "pipeline")  # lightest first
+# Lightest first.
+_HOMES = ("report", "scan", "estimators", "image", "resolution", "io", "pipeline", "series")
 _SUBMODULES = (
     "datasets",
     "metrics",

@@ -15,7 +15,17 @@ from tests.helpers import run_python
 PACKAGE, ROOT = Path(magpie_est.__file__).parent, Path(__file__).parents[1]
 # A package imports only from itself and from those below it.
 LAYERS = [
-    *("__main__", "cli", "pipeline", "plotting", "model_selection", "datasets", "io", "resolution"),
+    *(
+        "__main__",
+        "cli",
+        "series",
+        "pipeline",
+        "plotting",
+        "model_selection",
+        "datasets",
+        "io",
+        "resolution",
+    ),
     *(
         "image",
         "phase",

@@ -26,7 +26,7 @@ import time_to_image
 SECTIONS = [
     *(per_frame.frames, per_frame.options, per_frame.pytorch, per_frame.jax),
     *(earlier.earlier_frames, earlier.earlier_command, live.parts, live.following),
-    *(live.long_scan, series.series, measured.measured),
+    *(live.long_scan, series.series, series.two_cores, measured.measured),
     *(time_to_image.paper, time_to_image.star, crystal.crystal),
     *(scaling.threads, scaling.ranks, scaling.size, scaling.startup, scaling.auto_alpha),
     *(streaming.large_mrc, streaming.streaming),

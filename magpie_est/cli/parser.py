@@ -252,6 +252,12 @@ RUNNING: dict[str, dict[str, Any]] = {
         "help": "fit all the files as one: scans that overlap, each with its own flux and offset",
     },
     "hand_on": {**FLAG, "help": "give each trustworthy scan's probe and calibration to the next"},
+    "n_workers": {
+        "type": int,
+        "default": 1,
+        "metavar": "N",
+        "help": "scans to fit side by side, each in a process; -1 is all cores (default: 1)",
+    },
     "json": {**FLAG, "help": "print the reports as JSON, and all else on standard error"},
     "strict": {**FLAG, "help": "exit with 3 if a verdict is doubtful, and with 4 if one failed"},
     "resume": {**FLAG, "help": "continue from the output file, if it exists"},
@@ -295,7 +301,7 @@ GROUPS = {
     "detector_pixel pixel_size semi_angle near_field focus_distance",
     "what is written": "tiff unwrap remove_ramp reference scan_axes scanned_area "
     "broad_features export_probe frc json strict quiet",
-    "series, and long or live runs": "hand_on calibration join resume start follow idle "
+    "series, and long or live runs": "n_workers hand_on calibration join resume start follow idle "
     "checkpoint_every",
     "frames and their positions": "frames flyback scan_shape scan_number position_unit "
     "position_columns scan_region scan_rotation scan_mirror datasets parameters orientation",
@@ -333,6 +339,10 @@ def given(options: argparse.Namespace, table: dict[str, Any]) -> dict[str, Any]:
     """The options of `table` that the user set."""
     values = {name: value for name in table if (value := getattr(options, name)) is not None}
     return values | ({"datasets": dict(values["datasets"])} if "datasets" in values else {})
+
+
+def changed(options: argparse.Namespace, **changes: Any) -> argparse.Namespace:
+    return argparse.Namespace(**(vars(options) | changes))
 
 
 def _add_options(parser: argparse.ArgumentParser, table: dict[str, dict[str, Any]]) -> None:

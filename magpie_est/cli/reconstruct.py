@@ -3,9 +3,9 @@
 import argparse
 import logging
 import sys
-import time
 import warnings
 from contextlib import nullcontext, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,14 @@ from ..io.given import read_mask
 from ..pipeline.fitting import WholeFit
 from ..pipeline.run import run_job
 from ..plotting import plot_summary
-from ..report import TRUSTWORTHY
 from ..resolution import estimate_resolution
+from ..series.entries import SeriesEntry, recording
+from ..series.workers import count_workers, run_all, threads_for_each
 from . import log, series
 from .leftovers import Leftovers
 from .messages import explained, plain, show_warning
 from .outputs import Outputs, choose_outputs, save_picture
-from .parser import FITTING, LOADING, PREPARING, as_flags, given
+from .parser import FITTING, LOADING, PREPARING, as_flags, changed, given
 from .series import Entry
 
 
@@ -126,7 +127,7 @@ def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
                 def show(model: Any) -> None:
                     summary = f"{len(model.positions_)} frames so far"
                     # The image still grows, so no box or mask fits it yet.
-                    so_far = argparse.Namespace(**vars(options) | {"reference": None})
+                    so_far = changed(options, reference=None)
                     _draw(model, entry, so_far, outputs.png, summary)
 
                 source, overrides = follow(entry.files[0], overrides, show, idle=options.idle)
@@ -137,27 +138,48 @@ def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
     return supervisor
 
 
-def _take(entry: Entry, options: argparse.Namespace, *, is_last: bool) -> None:
+def _noted(message: Any) -> str:
+    show_warning(message)
+    return plain(message)
+
+
+def _take(
+    entry: Any, calibration: Path | None, *, options: argparse.Namespace, number: int, count: int
+) -> None:
     """Whatever goes wrong with one scan costs only that one."""
-
-    def noted(message: Any, *_: Any, **__: Any) -> None:
-        entry.warnings.append(plain(message))
-        show_warning(message)
-
-    start = time.monotonic()
+    if calibration is not None:
+        options = changed(options, calibration=calibration)
+    if count > 1:
+        log.info(f"\nScan {number} of {count}: {entry.name}")
     try:
-        with warnings.catch_warnings():  # or a warning would be shown for the first scan only
-            warnings.showwarning = noted
+        with recording(entry, _noted):
             supervisor = _reconstruct(entry, options)
-        if not is_last:
+        if number < count:
             supervisor.obey()
     except Exception as error:
         if options.debug or options.comm is not None:
             raise
         entry.problem = explained(error)
         print(f"error: {entry.problem}", file=sys.stderr)
+
+
+def _take_all(entries: list[Entry], options: argparse.Namespace) -> None:
+    n_workers = count_workers(options.n_workers, [entry.files[0] for entry in entries])
+    level, announce = log.level, None
+    if n_workers > 1:  # their lines would be mixed up, so each scan gets only one
+        announce = None if options.quiet else _announce
+        options = changed(options, quiet=True, n_jobs=options.n_jobs or threads_for_each(n_workers))
+        log.setLevel(logging.WARNING)
+    take = partial(_take, options=options, count=len(entries))
+    tasks = [partial(take, number=index + 1) for index in range(len(entries))]
+    try:
+        run_all(entries, tasks, n_workers=n_workers, hand_on=options.hand_on, announce=announce)
     finally:
-        entry.seconds = time.monotonic() - start
+        log.setLevel(level)
+
+
+def _announce(entry: SeriesEntry) -> None:
+    print(f"{entry.name}: {entry.verdict}", flush=True)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -169,12 +191,8 @@ def run(options: argparse.Namespace) -> int:
     for_scripts, entries = sys.stdout, []
     with redirect_stdout(sys.stderr if options.json else sys.stdout):
         try:
-            for entry in (entries := series.plan(options)):
-                if len(entries) > 1:
-                    log.info(f"\nScan {entries.index(entry) + 1} of {len(entries)}: {entry.name}")
-                _take(entry, options, is_last=entry is entries[-1])
-                if options.hand_on and entry.verdict == TRUSTWORTHY:
-                    options.calibration = entry.result
+            entries = series.plan(options)
+            _take_all(entries, options)
         finally:
             if len(entries) > 1:
                 log.info(f"\n{series.table(entries)}")

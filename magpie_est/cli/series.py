@@ -3,16 +3,14 @@
 import argparse
 import json
 import math
-from collections import Counter
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..io.results import is_result
 from ..report import DOUBTFUL, TRUSTWORTHY, Report
-from . import log
+from ..series.entries import ENDING, SeriesEntry, result_paths, without_results
 from .messages import plain
 from .outputs import HDF5_SUFFIXES, PICTURE_SUFFIXES
 
@@ -21,61 +19,28 @@ WORSE = 4
 
 
 @dataclass
-class Entry:
-    files: list[Path]  # several, if they are joined
-    result: Path
-    report: Report | None = None
-    problem: str | None = None  # the error that ended it
-    warnings: list[str] = field(default_factory=list)
-    seconds: float = 0.0
+class Entry(SeriesEntry):
+    files: list[Path] = field(default_factory=list)  # several, if they are joined
 
-    @property
-    def name(self) -> str:
-        return plain(" + ".join(map(str, self.files)))
-
-    @property
-    def verdict(self) -> str:
-        return "error" if self.problem else self.report.verdict if self.report else "not run"
-
-
-def _names(files: list[Path]) -> list[str]:
-    """Each file's stem. Files that share one get their suffixes or folders too."""
-    paths = [file.parent.resolve() / file.name if file.name else file.resolve() for file in files]
-    if len(set(paths)) < len(paths):
-        raise ValueError(f"{Counter(paths).most_common(1)[0][0]} is named twice. Name it once.")
-    names = [path.stem for path in paths]
-    for depth in range(max(len(path.parts) for path in paths)):
-        counts = Counter(name.lower() for name in names)  # as some file systems see them
-        for index, path in enumerate(paths):
-            if counts[names[index].lower()] > 1:
-                has_twin = sum(x.with_suffix("") == path.with_suffix("") for x in paths) > 1
-                stem = path.name.replace(".", "_") if has_twin else path.stem
-                names[index] = "_".join([*path.parts[1:-1][::-1][:depth][::-1], stem])
-    if len({name.lower() for name in names}) < len(names):
-        raise ValueError("Two of the files would share a result's name. Rename one.")
-    return names
+    @classmethod
+    def of(cls, files: list[Path], result: Path) -> "Entry":
+        return cls(plain(" + ".join(map(str, files))), result, files=files)
 
 
 def plan(options: argparse.Namespace) -> list[Entry]:
     files, output = options.files, options.output
     if options.join is not None or len(files) == 1:
-        name = f"{files[0].resolve().stem}_magpie.h5"
-        return [Entry(files, output / name if output and output.is_dir() else output or Path(name))]
+        name = f"{files[0].resolve().stem}{ENDING}"
+        is_folder = output and output.is_dir()
+        return [Entry.of(files, output / name if is_folder else output or Path(name))]
     folder = output or Path()
     if not folder.is_dir() and (
         folder.exists() or folder.suffix in HDF5_SUFFIXES + PICTURE_SUFFIXES
     ):
         raise ValueError(f"With several scans, --output names a folder, and {folder} is none.")
-    # A pattern such as *.h5 also catches the results of an earlier run.
-    earlier = [x for x in files if x.name.endswith("_magpie.h5") and is_result(x)]
-    for path in earlier:
-        log.info(f"Passing over {path}, which is a result")
-    options.files = files = [x for x in files if x not in earlier]
-    if not files:
-        raise ValueError("These are all results. Name the scans that they were made from.")
-    names = _names(files)
-    folder.mkdir(parents=True, exist_ok=True)
-    return [Entry([x], folder / f"{name}_magpie.h5") for x, name in zip(files, names, strict=True)]
+    options.files = files = without_results(files)
+    results = result_paths(files, folder)
+    return [Entry.of([file], result) for file, result in zip(files, results, strict=True)]
 
 
 def table(entries: list[Entry]) -> str:
