@@ -38,7 +38,7 @@ class Slip(NamedTuple):
     frame: int  # the first after it
     rows: float
     columns: float
-    has_seam: bool  # or else the refined positions had followed it
+    has_rift: bool  # or else the refined positions had followed it
 
 
 def apart(choices: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -143,6 +143,7 @@ def resumed(job: Job) -> WholeFit:
     has_epochs = model.n_iter_ < settings["max_iter"]
     has_other_end = settings["tol"] != model.tol or model.tol == 0
     job = _relabel(job, model)
+    # A fit that has ended goes on only if it is given a new end, and epochs to reach it.
     if job.record.fit is not Fit.RUNNING and has_other_end and has_epochs:
         job = job.noting(fit=Fit.RUNNING, done=())
     if "verdict" not in job.record.done:

@@ -56,7 +56,7 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
         Of another scan on the same instrument. Its probe and its turn, mirror and step are tried
         first, and kept if they explain these frames too.
     resume : fitted estimator or path of a result
-        Continue that fit, for up to `max_iter` epochs in all.
+        Continue that fit, for up to `max_iter` epochs in all. An estimator is continued in place.
     device : str
         "cpu", "cuda[:N]", "jax[:DEVICE]" or "torch:DEVICE". The default is that of the probe.
     comm : mpi4py communicator
@@ -90,6 +90,16 @@ def _begin(job: Job) -> fitting.WholeFit:
     return fitting.begin(plan)
 
 
+def _completed(fit: fitting.WholeFit) -> fitting.WholeFit:
+    """The fit at its end. A sample that has slipped sends the job back to the first stage."""
+    fit = fitting.complete(fit)
+    while fit.job.record.has_slip_to_mend:
+        mended = fitting.complete(_begin(fitting.put_back(fit.job)))
+        better = fitting.better_of(fit, mended)
+        fit = mended if better is mended else fitting.complete(better)
+    return fit
+
+
 def run_job(
     source: object, overrides: dict[str, Any], *, gathers_everywhere: bool = True
 ) -> fitting.WholeFit:
@@ -98,16 +108,11 @@ def run_job(
     with failing_together(options.comm), options.running():
         job = Job.of(open_scan(source, options), options)
         fit = _begin(job) if options.resume is None else resumed(job)
-        if "verdict" in fit.job.record.done:
-            return fit
-        fit = fitting.complete(fit)
-        while fit.job.record.has_slip_to_mend:
-            mended = fitting.complete(_begin(fitting.put_back(fit.job)))
-            better = fitting.better_of(fit, mended)
-            fit = mended if better is mended else fitting.complete(better)
-        if fit.has_ended:  # or else the verdict is on the image so far
-            fit = fit.having_done("verdict")
-        fit.publish(judging.judge(fit))
+        if "verdict" not in fit.job.record.done:
+            fit = _completed(fit)
+            if fit.has_ended:  # or else the verdict is on the image so far
+                fit = fit.having_done("verdict")
+            fit.publish(judging.judge(fit))
     report = fit.model.report_
     if report.verdict != TRUSTWORTHY:
         message = f"The verdict on the image is: {report.verdict}. {' '.join(report.advice)}"

@@ -162,11 +162,14 @@ def test_stored_amplitudes_are_squared_and_counts_are_not(unit):
     np.testing.assert_allclose(job.cleaned.frames, counts, rtol=1e-5)
 
 
-def test_a_sample_that_slips_is_put_back(tmp_path):
+def test_a_sample_that_slips_is_put_back_even_after_a_resume(tmp_path):
     e = at(raster(12, 4) + np.random.default_rng(0).uniform(0, 1, (144, 2)))
     e.true = e.given + np.outer(np.arange(144) >= 72, [0, 4])
-    save_result(reconstruct(e.scan()), tmp_path / "result.h5")
+    scan = e.scan()
+    interrupted = reconstruct(scan, callback=lambda model: model.n_iter_ == 3, momentum=0.7)
+    save_result(reconstruct(scan, resume=interrupted, callback=None), tmp_path / "result.h5")
     model = load_result(tmp_path / "result.h5")
+    assert model.momentum == 0.7
     slip = next(x.figures for x in model.report_.findings if x.code == "slip")
     assert abs(slip["frame"] - 72) <= 2 and slip["pixels"] == pytest.approx([0, 4], abs=0.5)
     assert model.report_.verdict == "trustworthy" and e.error(model) < 0.12

@@ -41,7 +41,8 @@ def _photon(scan: Scan, sample: Sample, usual: HostArray) -> float:
 def _ceiling(scan: Scan) -> HostArray:
     """For each pixel, a count that the sample's own light does not reach."""
     sample = take_sample(scan)
-    counts = sample.counts[lit_frames(sample.counts.sum(axis=(1, 2)))]
+    is_lit = lit_frames(np.maximum(sample.counts, 0).sum(axis=(1, 2)))
+    counts = sample.counts[is_lit] if is_lit.any() else sample.counts
     rank = int(USUAL * (len(counts) - 1))
     usual = np.partition(counts, rank, axis=0)[rank]
     nearby = ndimage.maximum_filter(usual, 3, mode="wrap")

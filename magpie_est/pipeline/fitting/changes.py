@@ -1,7 +1,7 @@
 """A sample that slips, or changes in another way, while it is scanned.
 
 A small slip shows as a step in the corrections of the positions. A larger one, or another change,
-leaves a seam: the frames from just before and just after it contradict each other.
+leaves a rift: the frames from just before and just after it contradict each other.
 """
 
 from dataclasses import replace
@@ -31,17 +31,17 @@ LEAST_FRAMES = 48  # fewer cannot tell a step from a drift
 LEAST_SLIP = 1.0  # pixels; the refined positions mend a smaller one well enough
 SHORTEST_PART = 0.05  # of the frames, before and after a change
 DRIFT_ORDERS = 8  # cosines in time, which take up a drift
-SEAM = 2.0  # times the usual misfit above the noise, for the frames around a change
+RIFT = 2.0  # times the usual misfit above the noise, for the frames around a change
 ONE_SIGMA_BELOW = 0.16  # as a quantile
 MOST_MENDS = 3  # a large slip is measured roughly at first, and a sample may slip again
-OVERLAP_KEPT = 0.5  # of the overlapping pairs of frames across a seam, by a slip that is believed
-SEAM_FRAMES = 150  # from each side of a seam, whose images are compared
+OVERLAP_KEPT = 0.5  # of the overlapping pairs of frames across a rift, by a slip that is believed
+RIFT_FRAMES = 150  # from each side of a rift, whose images are compared
 
 
 class Change(NamedTuple):
     frame: int  # the first after it
     slip: HostArray | None  # in the pixels of the fit; None if the sample has become another
-    has_seam: bool = True  # or else the refined positions have followed it
+    has_rift: bool = True  # or else the refined positions have followed it
 
 
 def _step_in_positions(given: HostArray, fitted: HostArray) -> Change | None:
@@ -65,10 +65,10 @@ def _step_in_positions(given: HostArray, fitted: HostArray) -> Change | None:
         return None
     is_after = np.arange(count)[:, None] >= frame
     linear = affine_part(given, fitted - is_after * size)
-    return Change(frame, size @ np.linalg.inv(linear), has_seam=False)
+    return Change(frame, size @ np.linalg.inv(linear), has_rift=False)
 
 
-def _seam(job: Job, misfits: HostArray) -> int | None:
+def _rift(job: Job, misfits: HostArray) -> int | None:
     """The middle of a run of frames that fit far worse than the rest."""
     totals = job.statistics.totals
     featureless, noise = signal_and_noise(job.scan, any_gain=True)
@@ -79,7 +79,7 @@ def _seam(job: Job, misfits: HostArray) -> int | None:
     peak, rise = int(run.argmax()), run.max() - usual
     # A frame's noise depends on what it sees. The better half of the frames shows by how much.
     scatter = np.ptp(np.quantile(relative[is_lit], [ONE_SIGMA_BELOW, 0.5]))
-    least = (SEAM - 1) * (usual - noise), limits.EXPLAINED * featureless, SIGNIFICANT * scatter
+    least = (RIFT - 1) * (usual - noise), limits.EXPLAINED * featureless, SIGNIFICANT * scatter
     if rise < max(least):
         return None
     labels = ndimage.label(run > usual + rise / 2)[0]
@@ -97,10 +97,10 @@ def _still_overlap(sides: tuple[Scan, Scan], move: HostArray, probe: HostArray) 
 
 
 def _across(job: Job, frame: int, probe: HostArray) -> Change | None:
-    """Compare the images that the frames from each side of a seam give by themselves."""
+    """Compare the images that the frames from each side of a rift give by themselves."""
     scan = job.scan
     sides = scan[:frame], scan[frame:]
-    parts = (side[access.middle_frames(side, SEAM_FRAMES, scan.positions[frame])] for side in sides)
+    parts = (side[access.middle_frames(side, RIFT_FRAMES, scan.positions[frame])] for side in sides)
     match = best_match(*(picture_of(job, part, probe) for part in parts))
     # Any two samples fit together once they are moved apart, and small areas match by chance.
     is_too_far = np.abs(match.move).max() > min(probe.shape[1:]) / 2
@@ -114,15 +114,15 @@ def _find(job: Job, fit: WholeFit, misfits: HostArray) -> Change | None:
     if is_lit.sum() < LEAST_FRAMES or access.parts(job.loaded).any():
         return None
     # In much noise, a frame's misfit says more of what it sees than of how well it fits.
-    frame = None if exposure_of(job.scan).is_noisy else _seam(job, misfits)
-    at_seam = None if frame is None else _across(job, frame, to_host(state.probe))
-    if at_seam is not None and at_seam.slip is not None:
-        return at_seam
+    frame = None if exposure_of(job.scan).is_noisy else _rift(job, misfits)
+    at_rift = None if frame is None else _across(job, frame, to_host(state.probe))
+    if at_rift is not None and at_rift.slip is not None:
+        return at_rift
     step = _step_in_positions(state.given_positions[is_lit], state.positions[is_lit])
     if step is None:
-        return at_seam
+        return at_rift
     frame = int(np.flatnonzero(is_lit)[step.frame])
-    return step._replace(frame=frame, has_seam=at_seam is not None)
+    return step._replace(frame=frame, has_rift=at_rift is not None)
 
 
 def _changes_at(number: int, verb: str) -> Finding:
@@ -138,12 +138,12 @@ def look_for_change(fit: WholeFit) -> WholeFit:
     if change is None:
         return fit
     number = int(job.cleaned.frame_numbers[change.frame])
-    if change.has_seam:
+    if change.has_rift:
         job = job.noting(_changes_at(number, "changes" if change.slip is None else "slips"))
-    may_move = not job.skips("geometry") and record.positions is None
+    may_move = not job.skips("geometry")
     if change.slip is not None and may_move and len(record.slips) < MOST_MENDS:
         rows, columns = (change.slip @ np.linalg.inv(record.linear)).tolist()
-        slip = Slip(int(record.kept[change.frame]), rows, columns, change.has_seam)
+        slip = Slip(int(record.kept[change.frame]), rows, columns, change.has_rift)
         job = job.noting(slips=(*record.slips, slip), has_slip_to_mend=True)
     return fit.with_job(job)
 
@@ -160,7 +160,11 @@ def put_back(job: Job) -> Job:
     old, rows = job.record, np.arange(len(job.loaded))
     moves = np.sum([np.outer(rows >= x.frame, (x.rows, x.columns)) for x in old.slips], axis=0)
     record = replace(old.afresh(), moves=moves, slips=old.slips)
-    return job.changed(record=record.noting(_about_slips(job, moves)), inherited={})
+    # A resumed job has the user's first options only in its stored fit.
+    users = {name: value for name, value in job.inherited.items() if name in old.fixed}
+    options = replace(job.options, descan=job.options.descan or old.descan is not None)
+    record = record.noting(_about_slips(job, moves))
+    return job.changed(record=record, inherited=users, options=options)
 
 
 def better_of(slipped: WholeFit, mended: WholeFit) -> WholeFit:
@@ -170,8 +174,8 @@ def better_of(slipped: WholeFit, mended: WholeFit) -> WholeFit:
         return float(fit.outcome.misfits.sum() / fit.job.statistics.totals.sum())
 
     excess = misfit(slipped) - signal_and_noise(slipped.job.scan, any_gain=True)[1]
-    has_seam, was_stopped = slipped.job.record.slips[-1].has_seam, not mended.has_ended
-    needed = limits.CLEAR_GAIN.of_excess * max(excess, 0) if has_seam else 0
+    has_rift, was_stopped = slipped.job.record.slips[-1].has_rift, not mended.has_ended
+    needed = limits.CLEAR_GAIN.of_excess * max(excess, 0) if has_rift else 0
     if was_stopped or misfit(slipped) - misfit(mended) > needed:
         return mended
     slips = slipped.job.record.slips[:-1]

@@ -87,7 +87,7 @@ def objection(job: Job, code: str, figures: dict[str, float]) -> tuple[str, str]
     return {
         "unexplained": ("", _about_misfit(job, figures)),
         "unresolved": (
-            f"Under a blur of {FWHM * COARSE_BLUR:.0f} pixels, the halves differ by "
+            f"Under a blur of {FWHM * COARSE_BLUR:.0f} pixels, the noise is "
             f"{figures['coarse_half_scan_error']:.0%}.",
             "Trust the larger features only. Finer ones need more dose or more overlap.",
         ),

@@ -16,6 +16,7 @@ from .patch import BLUR, Patch
 OPEN = 0.5  # of the structure factor's power, from which on a wave counts as open
 ABOVE_RING = 10.0  # times the median power at its frequency, which chance gives once in 1,000 times
 ABOVE_RAY = 4.0  # times the power at the next frequencies in its direction
+MOST_PEAKS = 64  # the strongest; at one spot, every wave is a peak
 CYCLES = 1.5  # of a wave across the beam; one with fewer is part of the beam's own shape
 
 
@@ -94,8 +95,9 @@ def taken_by_probe(patch: Patch) -> float:
     sizes, spread = np.hypot(*frequencies), 1 / (2 * radius_of(patch.state.probe))
     is_peak = (openness > 0) & (openness == ndimage.maximum_filter(openness, 3, mode="wrap"))
     is_peak &= sizes > CYCLES * spread
+    peaks = np.argwhere(is_peak)[np.argsort(-ripples[is_peak])[:MOST_PEAKS]]
     power = 0.0
-    for peak in zip(*np.nonzero(is_peak), strict=True):
+    for peak in map(tuple, peaks):
         in_ring = np.median(ripples[np.abs(sizes - sizes[peak]) < spread / 2])
         # The fringes of a square aperture lie along the axes, but at many frequencies.
         factors = 1 + np.array([-1, 1]) * spread / sizes[peak]

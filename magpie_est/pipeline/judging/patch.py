@@ -86,7 +86,8 @@ class Patch:
         engine = make_engine("auto", Workload(scan), state)
         rule = SweepRule(n_levels=2, gated=True, poisson=self.is_poisson)
         bold = float(np.clip(redundancy(state.probe, state.positions) / OVERWRITES, BOLDEST, 1))
-        for state.epoch, scheduled in enumerate([bold] * N_BOLD_EPOCHS + [*calm_alphas]):
+        for epoch, scheduled in enumerate([bold] * N_BOLD_EPOCHS + [*calm_alphas]):
+            state.epoch = epoch  # which draws the order of the frames
             alpha, step = split(scheduled)
             engine.sweep(state, replace(rule, alpha=alpha, step=step / len(start)))
         return np.nan_to_num(state.image)

@@ -8,7 +8,7 @@ from . import advice, resolution
 from .error import DOUBTFUL, about_error, parts_of_error
 from .evidence import Evidence, gather
 
-RIGHT = 0.15  # of the contrast; noise is measured and not guessed, so it needs no allowance
+NOISY = 0.15  # as the error from noise; that is measured, so it needs no room for a wrong guess
 FAILED = 0.5  # as the stated error; half of what such an image shows is not there
 
 
@@ -18,8 +18,10 @@ def _about_measurements(evidence: Evidence) -> list[Finding]:
         f"The model leaves {min(frames['unexplained'], 1):.0%} of the signal unexplained "
         f"(misfit {frames['misfit']:.3g}, noise {frames['shot_noise']:.3g})."
     )
-    apart = image["half_scan_error"]
-    about_halves = f"Images from two halves of the data differ by {apart:.0%} of the contrast."
+    noise = image["half_scan_error"]
+    about_halves = (
+        f"Images from two halves of the data show a noise of {noise:.0%} of the contrast."
+    )
     return [
         Finding("misfit", EVIDENCE, about_frames, frames),
         Finding("halves", EVIDENCE, about_halves, image),
@@ -31,7 +33,7 @@ def _objections(
 ) -> list[Finding]:
     """The most telling comes first."""
     marks = list(advice.marks(job, figures))
-    if error <= DOUBTFUL and parts["unresolved"] <= RIGHT:
+    if error <= DOUBTFUL and parts["unresolved"] <= NOISY:
         return marks
     if error > FAILED and advice.shows_no_sample(job):
         return [advice.no_sample()]

@@ -7,7 +7,7 @@ from ..draft import Draft
 from .plan import CALM
 
 RECKLESS = 0.03  # an alpha whose noise is enough to move a vortex across the image
-LAPS = 4  # nothing shows until it has
+LAPS = 4  # of that step; the loss does not fall until the vortex has arrived
 
 
 def shake_loose(draft: Draft) -> Draft:

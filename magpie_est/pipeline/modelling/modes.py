@@ -21,10 +21,7 @@ SMALL_SOURCE, LARGE_SOURCE = 0.08, 0.2
 TRIED_SOURCES = 0.05, 0.09  # in much noise; two sizes give the parabola of the loss
 LEAST_SOURCE = 0.04  # a smaller one takes under 2 % off the image's contrast
 MIDDLING_SOURCE = 0.1  # a larger one needs more than the first count of modes
-BEYOND = 1.6  # the true variance over that of the least loss, in simulations
-# Standard errors that a source must gain for its size to be reported. The width of the pixels and
-# the errors of the positions blur a little too, which has given up to 4.3 in simulations.
-SURE_SOURCE = 4.5
+BEYOND = 1.6  # a source's true variance, over the one that gives the least loss, in simulations
 HELD_EPOCHS = 5  # for the image to sharpen under a source
 COHERENT = 0.85  # of the power in the first mode; with more, the source's shape hardly matters
 RESHAPING = 0.25  # of the usual margin, for a source of another shape
@@ -140,7 +137,7 @@ def _with_measured_source(draft: Draft) -> tuple[Draft, float]:
         return draft, 0.0
     draft = draft.with_best(trials.run(with_source(size), HELD_EPOCHS))
     gained = max(gains) / trials.signal(coherent)
-    if _fitted_score(trials, coherent, blurred[0]) < SURE_SOURCE:
+    if size >= LARGE_SOURCE or _fitted_score(trials, coherent, blurred[0]) < SURE_SOURCE:
         return draft, gained  # the modes still help the image, but their size is no measurement
     rms = float(size / aperture(probe) * trials.coarsening.mean())
     sentence = f"Started the probe's modes from a source, or a vibration, of {rms:.2f} pixels rms."
