@@ -20,6 +20,7 @@ SAMPLE_PIXELS = 2**18  # in the frames whose residuals are looked at
 POOR = 3.0  # times the median frame's misfit above the noise
 # A detector that does not count may spread each photon, which hides noise from its estimate.
 HIDDEN_NOISE = 0.8  # of the estimate, for a spread of about half a pixel
+STRAIGHT = 0.5  # 1 for paths that are all parallel, and 0 for a spiral
 NUDGE = 0.7  # pixels, by which frames are moved to see what a smear would do
 
 
@@ -88,6 +89,8 @@ class Residuals:
             return 0.0, 0.0
         paths = self._paths[self._sample.indices]
         along = NUDGE * paths / (np.linalg.norm(paths, axis=1, keepdims=True) + 1e-30)
+        if abs(np.mean((along @ [1, 1j] / NUDGE) ** 2)) > STRAIGHT:  # which modes can follow
+            return 0.0, 0.0
         across = along[:, ::-1] * [1, -1]
         with_path, with_normal = (self._predicted(x) + self._predicted(-x) for x in (along, across))
         # A blur of unit variance along the path adds this much more than one across it.

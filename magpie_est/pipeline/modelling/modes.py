@@ -22,6 +22,9 @@ TRIED_SOURCES = 0.05, 0.09  # in much noise; two sizes give the parabola of the 
 LEAST_SOURCE = 0.04  # a smaller one takes under 2 % off the image's contrast
 MIDDLING_SOURCE = 0.1  # a larger one needs more than the first count of modes
 BEYOND = 1.6  # a source's true variance, over the one that gives the least loss, in simulations
+# Standard errors that a source must gain for its size to be reported. The width of the pixels and
+# the errors of the positions blur a little too, which has given up to 4.3 in simulations.
+SURE_SOURCE = 4.5
 HELD_EPOCHS = 5  # for the image to sharpen under a source
 COHERENT = 0.85  # of the power in the first mode; with more, the source's shape hardly matters
 RESHAPING = 0.25  # of the usual margin, for a source of another shape
