@@ -10,7 +10,22 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, SurrogateMM, find_probe
+    from . import datasets as datasets
+    from . import metrics as metrics
+    from . import model_selection as model_selection
+    from . import multigrid as multigrid
+    from . import plotting as plotting
+    from . import priors as priors
+    from . import probes as probes
+    from .estimators import (
+        MAGPIE,
+        MGOPT,
+        RPIE,
+        ForwardModel,
+        LBFGSRetriever,
+        SurrogateMM,
+        find_probe,
+    )
     from .image import CalibratedImage, calibrated_image
     from .io import Checkpoint, export_probe, export_tiff, load_result, load_scan, save_result
     from .pipeline import calibrate, diagnose, find_orientation, reconstruct
@@ -27,6 +42,7 @@ __all__ = [
     "Checkpoint",
     "DataWarning",
     "Finding",
+    "ForwardModel",
     "Geometry",
     "ImageWarning",
     "LBFGSRetriever",
@@ -62,8 +78,8 @@ _SUBMODULES = (
 )
 
 
-def __getattr__(name: str) -> Any:
-    # Names load on first use, so that `magpie --help` does not wait for scikit-learn.
+def _load(name: str) -> Any:
+    """Import a name on first use, so that `magpie --help` does not wait for scikit-learn."""
     if name in _SUBMODULES:
         return import_module(f".{name}", __name__)
     if name in __all__:
@@ -72,6 +88,10 @@ def __getattr__(name: str) -> Any:
             if name in module.__all__:
                 return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # or any name would pass for an attribute
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

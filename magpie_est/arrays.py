@@ -1,6 +1,6 @@
 """Small array-API helpers that every layer shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
@@ -12,9 +12,11 @@ from array_api_compat import device
 Array: TypeAlias = Any  # of any array-API namespace
 HostArray: TypeAlias = np.ndarray[Any, Any]
 Shape: TypeAlias = tuple[int, int]
+Numbers: TypeAlias = float | Sequence[float] | HostArray  # one, or one for each axis or gap
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+LEAST_STANDARD = "2024.12"  # of the array API; `where` takes plain numbers from this one on
 _NAMESPACES: dict[type, Any] = {}
 
 
@@ -22,6 +24,11 @@ def namespace(x: Array) -> Any:
     """The array API of `x`. Remembered by type, since a batch asks some hundred times."""
     if (xp := _NAMESPACES.get(type(x))) is None:
         xp = _NAMESPACES[type(x)] = compat.array_namespace(x)
+    if (version := getattr(xp, "__array_api_version__", LEAST_STANDARD)) < LEAST_STANDARD:
+        raise TypeError(
+            f"{type(x).__module__.split('.')[0]} follows version {version} of the array API "
+            f"standard, but {LEAST_STANDARD} or later is needed. Upgrade it, or pass NumPy arrays."
+        )
     return xp
 
 
@@ -140,3 +147,8 @@ def inner(a: Array, b: Array) -> float:
     """The inner product of complex arrays taken as real vectors."""
     xp = namespace(a)
     return float(xp.real(xp.vecdot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))))
+
+
+def are_equal(a: Array, b: Array) -> bool:
+    """Whether two arrays, on any devices, have the same shape and values."""
+    return np.array_equal(to_host(a), to_host(b))

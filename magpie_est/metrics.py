@@ -1,18 +1,20 @@
 """How good a reconstruction is: against the data, against a known object, or against its twin."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.fft import fft2, ifft2, next_fast_len
 from scipy.optimize import minimize
 
 from .arrays import Array, HostArray, move, namespace, on_their_device, real_dtype, to_host
-from .estimators import fitted
-from .physics.projection import intensity
-from .physics.windows import coverage
+from .estimators import Retriever, fitted
+from .estimators.overview import LIT, lit_pixels
+from .scan import Scan
 
 __all__ = [
+    "ErrorTracker",
     "RingCorrelation",
     "align",
     "complex_error",
@@ -45,26 +47,20 @@ def magnitude_error(reconstruction: Array, truth: Array) -> float:
     return math.sqrt(float(xp.sum(difference * difference)))
 
 
-def residual(model: Any, data: Any) -> float:
+def residual(model: Retriever, data: Scan | Array) -> float:
     """The paper's residual, ``0.5 sum |Q z_k - R_k|^2``, of a fitted estimator on `data`."""
     return fitted.measure(model, data).residual
 
 
 @on_their_device
-def lit_area(model: Any, threshold: float = 0.05) -> HostArray:
+def lit_area(model: Retriever, threshold: float = LIT) -> HostArray:
     """Where a fitted estimator's object has over `threshold` of the light of a well-lit pixel.
 
     Returns
     -------
     bool ndarray, shaped like ``model.reconstruction_``
     """
-    state = fitted.state_of(model)
-    spot = to_host(intensity(state.probe))
-    light = coverage(
-        state.canvas.shape, spot, state.canvas.place(state.positions, spot.shape).corners
-    )
-    # A high percentile and not the maximum, which a sharp focus would set.
-    return light >= threshold * np.percentile(light[light > 0], 90)
+    return lit_pixels(fitted.state_of(model), threshold)
 
 
 def _plane_wave(shape: tuple[int, ...], slope: HostArray) -> HostArray:
@@ -206,6 +202,50 @@ def image_error(reconstruction: Array, truth: Array, mask: Array | None = None) 
     peak = np.array(np.unravel_index(match.argmax(), match.shape), float)
     starts = [np.zeros(2), peak] if peak.any() else [peak]
     return min(_least_difference(image, target, inside, start) for start in starts) / contrast
+
+
+@dataclasses.dataclass(eq=False)
+class ErrorTracker:
+    """A `callback` that records each epoch's error against a known object.
+
+    The errors go into the estimator's ``history_["error"]``, which has NaN for any epoch that was
+    not tracked. The time that they take is not counted in ``history_["time"]``.
+
+    Parameters
+    ----------
+    truth : array, shaped like the scan's object
+    metric : {"magnitude", "complex", "image"}, default "magnitude"
+        The paper's `magnitude_error`, or else `complex_error` or `image_error` over the lit area.
+        The last suits a refined probe, with which the image may shift.
+
+    Examples
+    --------
+    >>> from magpie_est import MAGPIE, datasets
+    >>> scan, truth = datasets.make_scan(object_size=96, frame_size=32, random_state=0)
+    >>> model = MAGPIE(callback=ErrorTracker(truth), max_iter=5, tol=0, random_state=0)
+    >>> errors = model.fit(scan).history_["error"]
+    >>> errors[-1] < errors[0]
+    True
+    """
+
+    truth: Array = dataclasses.field(repr=False)
+    _: dataclasses.KW_ONLY
+    metric: Literal["magnitude", "complex", "image"] = "magnitude"
+
+    def __post_init__(self) -> None:
+        if self.metric not in ("magnitude", "complex", "image"):
+            raise ValueError(
+                f"metric must be 'magnitude', 'complex' or 'image'; got {self.metric!r}."
+            )
+
+    def __call__(self, model: Retriever) -> None:
+        if self.metric == "magnitude":
+            error = magnitude_error(model.reconstruction_, self.truth)
+        else:
+            measure = complex_error if self.metric == "complex" else image_error
+            error = measure(model.reconstruction_, self.truth, lit_area(model))
+        untracked = [math.nan] * len(model.history_["time"])
+        model.history_.setdefault("error", untracked)[-1] = error
 
 
 class RingCorrelation(NamedTuple):

@@ -6,13 +6,23 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import Pipeline
 
 from .arrays import Array
 from .estimators.inputs import as_scan, taking_x
 from .metrics import complex_error, lit_area, magnitude_error
+from .scan import Scan
 
 __all__ = ["ScanSearchCV", "make_truth_scorer"]
+
+
+def _overlap_ratio(estimator: object) -> float | None:
+    """That of the estimator, or of the one at the end of a pipeline."""
+    if isinstance(estimator, Pipeline):
+        return _overlap_ratio(estimator[-1])
+    return getattr(estimator, "overlap_ratio", None)
 
 
 class ScanSearchCV(GridSearchCV):
@@ -21,7 +31,7 @@ class ScanSearchCV(GridSearchCV):
     Parameters
     ----------
     estimator, param_grid, scoring, n_jobs, refit, verbose, return_train_score
-        As in `sklearn.model_selection.GridSearchCV`.
+        As in `sklearn.model_selection.GridSearchCV`. The steps of a `Pipeline` get a `Scan`.
     cv : int or splitter, default 5
         A number of shuffled folds. Unshuffled ones would hold out whole bands of a raster.
     random_state : int or None, default 0
@@ -38,6 +48,10 @@ class ScanSearchCV(GridSearchCV):
     """
 
     cv: Any
+    best_estimator_: Any  # of the class of `estimator`
+    best_params_: dict[str, Any]
+    best_score_: float
+    cv_results_: dict[str, Any]
 
     def __init__(
         self,
@@ -68,20 +82,21 @@ class ScanSearchCV(GridSearchCV):
     @taking_x
     def fit(
         self,
-        data: Any,
-        probe: Any = None,
+        data: Scan | Array,
+        probe: Array | None = None,
         *,
-        positions: Any = None,
-        groups: Any = None,
-        y: Any = None,
+        positions: Array | None = None,
+        groups: ArrayLike | None = None,
+        y: None = None,
     ) -> Self:
         """Run the search. `groups` go to `cv`; the rest is as in the estimator's `fit`."""
-        scan = as_scan(data, probe, positions, self.estimator.overlap_ratio)
+        scan = as_scan(data, probe, positions, _overlap_ratio(self.estimator))
+        metadata = {} if groups is None else {"groups": groups}  # routing refuses an empty one
         given = self.cv
         if given is None or isinstance(given, Integral):
             self.cv = KFold(given or 5, shuffle=True, random_state=self.random_state)
         try:
-            super().fit(scan, groups=groups)
+            super().fit(scan, **metadata)
         finally:
             self.cv = given
         for name, scores in self.cv_results_.items():

@@ -1,31 +1,38 @@
-"""Pictures of a fitted estimator. Each function draws on axes that you pass, or on new ones."""
+"""Pictures of a scan or a fit. Each function draws on axes that you pass, or on new ones."""
 
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from numbers import Number
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import hsv_to_rgb
+from matplotlib.colors import SymLogNorm, hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.ndimage import binary_fill_holes
 
-from .arrays import HostArray, on_their_device, to_host
-from .estimators.fitted import state_of
+from .arrays import HostArray, on_their_device, running_on, to_host
+from .estimators import Retriever
+from .estimators.fitted import checked, state_of
 from .image.calibrated import Reference, is_blind, on_zero_turns, prepared_view
 from .image.view import box_around
 from .metrics import RingCorrelation
 from .phase import binned, for_display, without_broad_features
+from .report import COLOURS
+from .scan import Scan, access
 from .scan.access import ELECTRON_WAVELENGTH
+from .scan.overview import as_seen
+from .scan.sample import read_frames
 
 __all__ = [
     "plot_convergence",
     "plot_frc",
     "plot_object",
     "plot_probe",
+    "plot_scan",
     "plot_slices",
     "plot_summary",
     "plot_weights",
@@ -36,7 +43,7 @@ MOST_SHARES = 3  # of the probe's modes, in a title
 MODES_IN_A_ROW = 3
 MOST_PIXELS = 1200  # along a side of a summary's panel, which is drawn with far fewer
 BROAD = 0.25  # of the window: the rms width of the blur that holds an image's broadest features
-COLOURS = {"trustworthy": "darkgreen", "doubtful": "darkorange", "failed": "firebrick"}
+FRAME_RANGE = 1e6  # from the brightest pixel of a frame to where its scale becomes linear
 
 UNITS = (("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3))
 
@@ -70,7 +77,7 @@ def _scale_bar(ax: Axes, width: int, pixel: float | None) -> None:
     )
 
 
-def _show(ax: Axes, model: Any, image: HostArray, title: str, **style: Any) -> Any:
+def _show(ax: Axes, model: Retriever, image: HostArray, title: str, **style: Any) -> Any:
     pitch = model.geometry_ and model.geometry_.pixel_size
     artist = ax.imshow(image, aspect=pitch[0] / pitch[1] if pitch else 1, **style)
     ax.set(title=title, xticks=[], yticks=[])
@@ -78,7 +85,7 @@ def _show(ax: Axes, model: Any, image: HostArray, title: str, **style: Any) -> A
     return artist
 
 
-def _doubts_broad_features(model: Any) -> bool:
+def _doubts_broad_features(model: Retriever) -> bool:
     """Whether the report objects to the broadest features, or leaves them out of its error."""
     report, geometry = getattr(model, "report_", None), model.geometry_
     if report is None or report.error is None:
@@ -107,7 +114,7 @@ class _Picture(NamedTuple):
 
 
 def _picture(
-    model: Any,
+    model: Retriever,
     *,
     unwrap: bool,
     broad_features: bool | None,
@@ -144,7 +151,7 @@ def _picture(
     )
 
 
-def _draw_picture(model: Any, picture: _Picture, axes: Sequence[Axes]) -> None:
+def _draw_picture(model: Retriever, picture: _Picture, axes: Sequence[Axes]) -> None:
     is_hidden = ~binary_fill_holes(picture.lit)  # there the image is only the fit's start
     panels = picture.magnitude, picture.phase
     for ax, values, title in zip(axes, panels, picture.titles, strict=True):
@@ -157,7 +164,7 @@ def _draw_picture(model: Any, picture: _Picture, axes: Sequence[Axes]) -> None:
 
 
 def plot_object(
-    model: Any,
+    model: Retriever,
     axes: Sequence[Axes] | None = None,
     *,
     remove_ramp: bool = False,
@@ -201,10 +208,10 @@ def plot_object(
     return axes
 
 
-def plot_probe(model: Any, ax: Axes | None = None) -> Axes:
+def plot_probe(model: Retriever, ax: Axes | None = None) -> Axes:
     """The probe's modes side by side, with magnitude as brightness and phase as hue."""
-    ax = ax or _new_axes(1)[0]
     modes = to_host(state_of(model).probe)
+    ax = ax or _new_axes(1)[0]
     power = (np.abs(modes) ** 2).sum(axis=(1, 2))
     n_rows = math.ceil(len(modes) / MODES_IN_A_ROW)
     n_columns = math.ceil(len(modes) / n_rows)
@@ -221,43 +228,147 @@ def plot_probe(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_convergence(models: Any, ax: Axes | None = None, *, key: str = "misfit") -> Axes:
-    """A column of `history_` against the epoch, on log-log axes, with the final value circled.
+def plot_scan(scan: Scan, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """A scan before any fit: the counts at each position, the mean frame and the middle frame.
+
+    Frames are drawn on a logarithmic scale, with the beam in the middle and masked pixels left
+    blank. A streamed scan is read once.
 
     Parameters
     ----------
-    models : fitted estimator, or dict from labels to them
+    scan : Scan
+    axes : three Axes, optional
+
+    Returns
+    -------
+    The three axes.
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError(
+            f"scan must be a Scan; got {type(scan).__name__}. Call load_scan or Scan for one, or "
+            "plot_summary for a fitted estimator."
+        )
+    with running_on(scan):
+        statistics = access.statistics(scan)
+        middle = read_frames(scan, access.middle_frames(scan, 1))
+    counts_ax, *frame_axes = axes = _new_axes(3) if axes is None else axes
+
+    rows, columns = scan.positions.T
+    size = min(60, 20000 / len(scan))
+    dots = counts_ax.scatter(columns, rows, size, statistics.totals, linewidths=0)
+    counts_ax.set(title="Counts", xlabel="Column (px)", ylabel="Row (px)", aspect=1)
+    counts_ax.yaxis.set_inverted(True)
+    counts_ax.figure.colorbar(dots, shrink=0.8)
+
+    number = scan.frame_numbers[middle.indices[0]]
+    frames = {
+        "Mean frame": (statistics.mean_frame, statistics.n_valid > 0),
+        f"Frame {number}": (middle.counts[0], middle.valid[0]),
+    }
+    for ax, (title, (counts, valid)) in zip(frame_axes, frames.items(), strict=True):
+        brightest = float(counts.max()) or 1.0
+        dimmest = float(counts[counts > 0].min(initial=brightest / 10))
+        scale = SymLogNorm(max(dimmest, brightest / FRAME_RANGE), vmin=0, vmax=brightest)
+        frame = np.ma.masked_array(as_seen(scan, counts), ~as_seen(scan, valid))
+        ax.figure.colorbar(ax.imshow(frame, norm=scale), shrink=0.8)
+        ax.set(title=title)
+    return axes
+
+
+Models = Retriever | Sequence[Retriever] | Mapping[Any, Retriever]
+
+
+def _labelled(models: Models) -> list[tuple[str, Retriever]]:
+    """Each model with its label: its key, or else its class and the settings that differ."""
+    if isinstance(models, Mapping):
+        return [(str(label), checked(model)) for label, model in models.items()]
+    listed = [checked(x) for x in (models if isinstance(models, list | tuple) else [models])]
+    settings = [
+        {name: x for name, x in model.get_params().items() if isinstance(x, Number | str | None)}
+        for model in listed
+    ]
+
+    def label(model: Retriever, own: dict[str, Any]) -> str:
+        differing = [
+            f"{name}={value}"
+            for name, value in own.items()
+            if any(other.get(name, value) != value for other in settings)
+        ]
+        return ", ".join([type(model).__name__, *differing])
+
+    return [(label(model, own), model) for model, own in zip(listed, settings, strict=True)]
+
+
+def _curve(model: Retriever, key: str, against: str) -> tuple[HostArray, HostArray, HostArray]:
+    """The abscissae and the values of the epochs that have one, and which of them a line joins."""
+    state_of(model)
+    history = model.history_
+    if key not in history:
+        tracking = "fit with callback=metrics.ErrorTracker(truth)"
+        raise ValueError(
+            f"history_ has {', '.join(history)}, but no {key!r}. For the error, {tracking}."
+        )
+    values, exact = np.array(history[key], float), np.array(history["exact"])
+    places = np.cumsum(history["time"]) if against == "time" else np.arange(1, len(values) + 1)
+    # A sweep's own estimates run higher than exact values, so no line joins the two.
+    is_joined = exact if exact.all() else ~exact
+    if key == "error":
+        is_joined = np.ones(len(values), bool)
+    is_known = ~np.isnan(values)
+    return places[is_known], values[is_known], is_joined[is_known]
+
+
+def plot_convergence(
+    models: Models,
+    ax: Axes | None = None,
+    *,
+    key: str = "misfit",
+    against: Literal["epoch", "time"] = "epoch",
+) -> Axes:
+    """A column of `history_` on log-log axes, with the final value circled.
+
+    Parameters
+    ----------
+    models : fitted estimator, list of them, or dict from labels to them
     ax : Axes, optional
-    key : {"misfit", "residual", "criterion"}, default "misfit"
+    key : {"misfit", "residual", "criterion", "error"}, default "misfit"
+        The last is the error against a known truth, of a fit whose `callback` was a
+        `magpie_est.metrics.ErrorTracker`.
+    against : {"epoch", "time"}, default "epoch"
+        The time is that of the epochs alone, without the set-up and the callback.
 
     Returns
     -------
     Axes
     """
+    if against not in ("epoch", "time"):
+        raise ValueError(f"against must be 'epoch' or 'time'; got {against!r}.")
+    curves = [(label, _curve(model, key, against)) for label, model in _labelled(models)]
     ax = ax or _new_axes(1)[0]
-    labelled = models if isinstance(models, Mapping) else {type(models).__name__: models}
     lines = []
-    for model in labelled.values():
-        state_of(model)
-        values, exact = np.array(model.history_[key]), np.array(model.history_["exact"])
-        epochs = np.arange(1, len(values) + 1)
-        # A sweep's own estimates run higher than exact values, so no line joins the two.
-        curve = exact if exact.all() else ~exact
-        lines += ax.loglog(epochs[curve], values[curve])
-        ax.plot(epochs[-1], values[-1], "o", fillstyle="none", color=lines[-1].get_color())
+    for _, (places, values, is_joined) in curves:
+        lines += ax.loglog(places[is_joined], values[is_joined])
+        ax.plot(places[-1], values[-1], "o", fillstyle="none", color=lines[-1].get_color())
     for axis in (ax.xaxis, ax.yaxis):  # plain numbers, which are also far quicker to draw
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
     if np.ptp(np.log10(ax.get_ylim())) < 1.2:
         ax.yaxis.set_major_locator(MaxNLocator(5))
-    ax.set(xlabel="Epoch", ylabel=key.capitalize(), title="Convergence")
+    if against == "time" and np.ptp(np.log10(ax.get_xlim())) < 1.2:
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.set(
+        xlabel="Time (s)" if against == "time" else "Epoch",
+        ylabel=key.capitalize(),
+        title="Convergence",
+    )
     # Labels are set afterwards: Matplotlib 3.9 drops those that start with an underscore.
-    for text, label in zip(ax.legend(lines, [" "] * len(lines)).get_texts(), labelled, strict=True):
-        text.set(text=str(label), parse_math=False)
+    texts = ax.legend(lines, [" "] * len(lines)).get_texts()
+    for text, (label, _) in zip(texts, curves, strict=True):
+        text.set(text=label, parse_math=False)
     return ax
 
 
-def _stored_curve(model: Any) -> RingCorrelation | None:
+def _stored_curve(model: Retriever) -> RingCorrelation | None:
     report = getattr(model, "report_", None)
     if report is None or report.frc_resolution is None:
         return None
@@ -311,7 +422,7 @@ def plot_frc(source: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_slices(model: Any, axes: Sequence[Axes] | None = None) -> Any:
+def plot_slices(model: Retriever, axes: Sequence[Axes] | None = None) -> Any:
     """The phase of evenly chosen slices, and on the last of `axes` a section through the depth."""
     state = state_of(model)
     axes = _new_axes(min(len(state.slice_spacing), MOST_SLICES - 1) + 2) if axes is None else axes
@@ -332,7 +443,7 @@ def plot_slices(model: Any, axes: Sequence[Axes] | None = None) -> Any:
     return axes
 
 
-def plot_weights(model: Any, axes: Sequence[Axes] | None = None) -> Any:
+def plot_weights(model: Retriever, axes: Sequence[Axes] | None = None) -> Any:
     """Each probe variation's weight over the scan, one to an axes."""
     state = state_of(model)
     if state.weights is None:
@@ -349,7 +460,7 @@ def plot_weights(model: Any, axes: Sequence[Axes] | None = None) -> Any:
     return axes
 
 
-def _report_lines(model: Any) -> list[str]:
+def _report_lines(model: Retriever) -> list[str]:
     report = getattr(model, "report_", None)
     return [
         line
@@ -360,7 +471,7 @@ def _report_lines(model: Any) -> list[str]:
 
 @on_their_device
 def plot_summary(
-    model: Any,
+    model: Retriever,
     *,
     title: str = "",
     remove_ramp: bool | None = None,

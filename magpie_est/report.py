@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from . import display
 from .arrays import HostArray
 
 __all__ = ["Finding", "ImageWarning", "Report"]
 
 TRUSTWORTHY, DOUBTFUL, FAILED, UNFINISHED = "trustworthy", "doubtful", "failed", "unfinished"
 CORRECTION, EVIDENCE = "correction", "evidence"
+COLOURS = {TRUSTWORTHY: "darkgreen", DOUBTFUL: "darkorange", FAILED: "firebrick"}
 
 
 class ImageWarning(UserWarning):
@@ -120,3 +122,7 @@ class Report:
 
     def __str__(self) -> str:
         return "\n".join(f"{label + ':':11}{sentence}" for label, sentence in self.lines())
+
+    def _repr_html_(self) -> str:
+        title = display.heading(f"Verdict: {self.verdict}", COLOURS.get(self.verdict, "inherit"))
+        return title + display.table(self.lines()[1:])

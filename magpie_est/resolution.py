@@ -1,10 +1,10 @@
 """The resolution of a reconstruction, from two half scans."""
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 
 from .arrays import on_their_device, to_host
-from .estimators import fitted
+from .estimators import Retriever, fitted
 from .estimators.reuse import as_it_was_fitted, with_fitted_geometry
 from .metrics import RingCorrelation, fourier_ring_correlation
 from .record import Record
@@ -14,7 +14,7 @@ from .scan.model_grid import on_model_grid
 __all__ = ["estimate_resolution"]
 
 
-def _as_fitted(model: BaseEstimator, record: Record, scan: Scan) -> Scan:
+def _as_fitted(model: Retriever, record: Record, scan: Scan) -> Scan:
     """The scan with the corrections of `reconstruct`, and with the probe that it has fitted."""
     state = fitted.state_of(model)
     scan = as_it_was_fitted(state, record, with_fitted_geometry(state, scan), drop=True)
@@ -22,7 +22,7 @@ def _as_fitted(model: BaseEstimator, record: Record, scan: Scan) -> Scan:
 
 
 @on_their_device
-def estimate_resolution(model: BaseEstimator, scan: Scan) -> RingCorrelation:
+def estimate_resolution(model: Retriever, scan: Scan) -> RingCorrelation:
     """Fit each half of a scan apart, and correlate the two images where the scan passed.
 
     Each half has half the dose and half the overlap, so the figure is a cautious one.
@@ -46,7 +46,8 @@ def estimate_resolution(model: BaseEstimator, scan: Scan) -> RingCorrelation:
     # One of each consecutive pair, at random: alternate frames of a raster would make stripes.
     pairs = np.arange(len(scan) // 2 * 2).reshape(-1, 2)
     halves = np.random.default_rng(0).permuted(pairs, axis=1).T
-    half_model = clone(model).set_params(callback=None, warm_start=False)
+    settings = model.get_params(deep=False) | {"callback": None, "warm_start": False}
+    half_model = type(model)(**clone(settings, safe=False))
     centres = scan.positions - scan.origin + np.array(scan.frame_shape) / 2
     low, high = np.percentile(centres, [10, 90], axis=0).astype(int)  # inside a round scan too
     region = np.s_[low[0] : high[0] + 1, low[1] : high[1] + 1]

@@ -39,7 +39,7 @@ LAYERS = [
         "multigrid",
         "physics",
     ),
-    *("record", "scan", "report", "arrays", "version"),
+    *("record", "scan", "report", "display", "arrays", "version"),
 ]
 
 

@@ -1,20 +1,21 @@
 """The fit loop, and everything else that the estimators have in common."""
 
-import inspect
 import math
 import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
-from typing import Any, Self, cast
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, cast
 
-from sklearn.base import BaseEstimator
+from sklearn import get_config
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils import estimator_html_repr
+from sklearn.utils.metadata_routing import UNUSED
 from tqdm.auto import tqdm
 
-from ..arrays import Array, move, namespace, on_their_device, to_host
+from ..arrays import Array, Shape, are_equal, move, namespace, on_their_device, to_host
 from ..engines import (
     DEFAULT_MEMORY_BUDGET,
     Engine,
@@ -26,19 +27,32 @@ from ..engines import (
 )
 from ..engines.portable import model_frames
 from ..record import Record
-from ..scan import Scan, access
-from ..scan.model_grid import as_recorded, is_resampled, on_model_grid
+from ..report import Report
+from ..scan import Geometry, Scan, access
+from ..scan.model_grid import is_resampled, laid_out_as, on_model_grid
 from ..scan.seams import closed
 from ..solvers import loop, schedule
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
 from ..state import State
+from . import edits
 from .inputs import as_modes, as_scan, count_threads, draw_seed, frame_axes, taking_x
-from .parameters import check_parameters
+from .overview import fit_html
+from .parameters import Auto, EngineName, Seed, check_parameters
 from .reuse import as_it_was_fitted, continued_state, state_for, with_fitted_geometry
 from .start import first_object
+from .typed_base import BaseEstimator
 
 SECONDS_BETWEEN_LOG_LINES = 60
+NOT_REPEATED = (
+    "This model came from reconstruct, which also corrected the scan and chose the start. {} has "
+    "only its parameters, and so will not repeat the result. Call reconstruct again for that, or "
+    "continue this model with warm_start=True."
+)
+PROBE_IS_THE_SCANS = (
+    "probe_ has been changed, but a probe that is not refined is taken from the scan. To fit with "
+    "the changed one, call fit(scan, model.probe_)."
+)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -46,19 +60,36 @@ class Retriever(BaseEstimator, ABC):
     """A phase-retrieval estimator. A subclass adds its parameters and `_solver`."""
 
     max_iter: int = 500
-    tol: float | str = "auto"
-    init: Any = None
+    tol: float | Auto = "auto"
+    init: Array | Literal["dpc", "auto"] | None = None
     overlap_ratio: float | None = None
-    engine: str = "auto"
+    engine: EngineName = "auto"
     n_jobs: int | None = None
     memory_budget: float = DEFAULT_MEMORY_BUDGET
     warm_start: bool = False
-    random_state: Any = None
+    random_state: Seed | None = None
     verbose: int = 0
-    callback: Callable[[Any], Any] | None = None
+    callback: Callable[[Any], object] | None = None
+
+    reconstruction_ = edits.reconstruction()
+    probe_ = edits.probe()
+    positions_ = edits.per_frame("positions")
+    origin_: Shape = field(init=False)
+    geometry_: Geometry | None = field(init=False)
+    n_iter_: int = field(init=False)
+    converged_: bool = field(init=False)
+    history_: loop.History = field(init=False)
+    report_: Report = field(init=False)  # only a result of `reconstruct` has one
+
+    # scikit-learn takes every argument but X and y for metadata that may be routed.
+    __metadata_request__fit = {"data": UNUSED}  # noqa: RUF012
+    __metadata_request__predict = {"data": UNUSED}  # noqa: RUF012
+    # A pipeline routes an empty sample_weight to `score`, and fails unless the name is known.
+    __metadata_request__score = {"data": UNUSED, "sample_weight": None}  # noqa: RUF012
 
     _gathers_everywhere = True
     _record = cast(Record | None, None)  # on an instance: what `reconstruct` did to its scan
+    _edited = frozenset[str]()  # on an instance: the arrays that were written to since the last fit
 
     @abstractmethod
     def _solver(self, engine: Engine, state: State) -> Solver:
@@ -68,12 +99,12 @@ class Retriever(BaseEstimator, ABC):
     @taking_x
     def fit(
         self,
-        data: Any,
-        probe: Any = None,
+        data: Scan | Array,
+        probe: Array | None = None,
         *,
-        positions: Any = None,
+        positions: Array | None = None,
         comm: Any = None,
-        y: Any = None,
+        y: None = None,
     ) -> Self:
         """Reconstruct the object.
 
@@ -110,6 +141,8 @@ class Retriever(BaseEstimator, ABC):
             self._check_parameters()
             scan = as_scan(data, probe, positions, self.overlap_ratio)
             record, n_frames = self._record if self._continues else None, 0
+            if record is None and self._record is not None:
+                warnings.warn(NOT_REPEATED.format("A new fit"), stacklevel=4)
             if record is not None:
                 n_frames = len(self._state.positions)
                 scan = as_it_was_fitted(self._state, record, scan, drop=True)
@@ -127,42 +160,48 @@ class Retriever(BaseEstimator, ABC):
 
     @on_their_device
     @taking_x
-    def predict(self, data: Any, *, positions: Any = None) -> Array:
+    def predict(self, data: Scan | Array, *, positions: Array | None = None) -> Array:
         """The model's intensities at the positions of `data`, laid out like its frames."""
         scan, state = self._model_at(given := self._as_scan(data, positions))
-        frames = model_frames(state, int(self.memory_budget))
-        xp, geometry = namespace(frames), scan.geometry
-        if access.is_centered(scan):
-            frames = xp.fft.fftshift(frames, axes=(1, 2))
-        treatments = access.treatments(given)
-        if geometry and is_resampled(geometry) and "grid" not in treatments:
-            frames = move(as_recorded(to_host(frames), geometry, given.dc), frames, frames.dtype)
-        if self._record is not None and self._record.seams and not treatments:
+        frames = laid_out_as(given, model_frames(state, int(self.memory_budget)), scan)
+        if self._record is not None and self._record.seams and not access.treatments(given):
             frames = move(closed(to_host(frames), self._record.seams, given), frames, frames.dtype)
-        return xp.reshape(frames, (*frame_axes(data), *frames.shape[1:]))
+        return namespace(frames).reshape(frames, (*frame_axes(data), *frames.shape[1:]))
 
     @on_their_device
     @taking_x
-    def score(self, data: Any, y: Any = None, *, positions: Any = None) -> float:
+    def score(self, data: Scan | Array, y: None = None, *, positions: Array | None = None) -> float:
         """Minus the relative misfit on `data`, so that higher is better. `y` is ignored."""
-        try:
-            return -self._measure(data, positions).misfit
-        except (ValueError, TypeError) as error:
-            names = (x.frame.f_globals.get("__name__", "") for x in inspect.stack(0))
-            caller = next(name for name in names if not name.startswith("magpie_est."))
-            if not caller.startswith("sklearn.metrics"):
-                raise
-            # A search turns an error into NaN, and its first candidate wins. It stops at a text.
-            return f"no score: {error}"  # type: ignore[return-value]
+        return -self._measure(data, positions).misfit
 
     def __sklearn_is_fitted__(self) -> bool:
-        return not {"_state", "_kept"}.isdisjoint(vars(self))
+        return "_state" in vars(self)
+
+    def __sklearn_clone__(self) -> Self:
+        if self._record is not None:
+            warnings.warn(NOT_REPEATED.format("A clone"), stacklevel=3)
+        return super().__sklearn_clone__()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.array_api_support = True
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
+
+    def _repr_html_(self) -> str | None:
+        """scikit-learn's diagram of the parameters, then the fit and any report."""
+        if get_config()["display"] != "diagram":
+            return None
+        parts = [estimator_html_repr(self)]
+        if self.__sklearn_is_fitted__():
+            parts.append(fit_html(self._fitted_state(), self.history_, self.converged_))
+        if hasattr(self, "report_"):
+            parts.append(self.report_._repr_html_())
+        return "".join(parts)
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        html = self._repr_html_()
+        return {"text/plain": repr(self)} | ({"text/html": html} if html else {})
 
     def _advice_on(self, failure: loop.Failure) -> str:
         """The failure's symptom, and what a user of the estimator can do about it."""
@@ -211,7 +250,11 @@ class Retriever(BaseEstimator, ABC):
         """This process's part of the state, fresh or continued."""
         scan, statistics = work.scan, work.statistics
         if self._continues:
-            return work.share(continued_state(self._state, scan, as_modes(probe), statistics))
+            earlier = self._fitted_state()
+            state = continued_state(earlier, scan, as_modes(probe), statistics)
+            if "probe_" in self._edited and not are_equal(state.probe, earlier.probe):
+                warnings.warn(PROBE_IS_THE_SCANS, stacklevel=6)
+            return work.share(state)
         return State(
             canvas=work.canvas,
             object=self._first_object(work, as_modes(probe)),
@@ -238,8 +281,9 @@ class Retriever(BaseEstimator, ABC):
 
     def _iterate(self, solver: Solver, n_epochs: int, converged: bool) -> loop.Ending:
         state, work = solver.state, solver.engine.work
-        history = {key: list(self.history_[key]) if state.epoch else [] for key in HISTORY_KEYS}
-        stopped = False
+        earlier: loop.History = self.history_ if state.epoch else {key: [] for key in HISTORY_KEYS}
+        history = {key: list(values) for key, values in earlier.items()}
+        stopped = is_edited = False
         last, shown = state.epoch + n_epochs, bool(self.verbose) and work.is_first
         is_estimated = solver.follows_schedule and self.tol == "auto"
         with _progress_bar(max(n_epochs, 0), shown, is_estimated or self.tol == 0) as bar:
@@ -251,25 +295,38 @@ class Retriever(BaseEstimator, ABC):
                     bar.total = bar.n + 1 + min(left, last - state.epoch)
                 bar.update()
                 if self.callback is not None:
-                    self._publish(state.copy(), history, converged, work)
-                    stopped = work.any(bool(self.callback(self)))
+                    stopped, is_edited = self._call_back(solver, history, converged)
+                if is_edited:  # the solver remembers what it has worked out from the state
+                    solver = self._solver(solver.engine, state)
                 if converged or stopped:
                     break
+        if is_edited:
+            history["exact"][-1] = False
         loop.make_last_epoch_exact(solver, history)
         failure = loop.failure(solver, history)
         gather = work.whole if self._gathers_everywhere else work.whole_at_first
         self._publish(gather(state), history, converged and failure is None)
         return loop.Ending(converged, stopped, failure)
 
+    def _call_back(
+        self, solver: Solver, history: loop.History, converged: bool
+    ) -> tuple[bool, bool]:
+        """Show the callback the fit so far. Returns whether it has stopped it, and edited it."""
+        assert self.callback is not None
+        work, shown = solver.engine.work, solver.state.copy()
+        self._publish(shown, history, converged, work)
+        stopped = work.any(bool(self.callback(self)))
+        edited = self._fitted_state()
+        if edited is not shown:
+            edits.carry_into(solver.state, shown, edited)
+        return stopped, work.any(edited is not shown)
+
     def _publish(
         self, state: State, history: loop.History, converged: bool, work: Workload | None = None
     ) -> None:
         """Set the fitted attributes. During an MPI fit they cover this process's `work`."""
         self._state, self._work = state, work
-        flat = state.flat_probe and state.probe.shape[0] == 1
-        self.reconstruction_ = state.image
-        self.probe_ = state.probe[0, ...] if flat else state.probe
-        self.positions_ = move(state.positions.copy(), state.object)
+        edits.forget_copies(self)
         self.origin_ = state.canvas.origin
         self.geometry_ = state.geometry
         self.n_iter_ = state.epoch
@@ -279,8 +336,10 @@ class Retriever(BaseEstimator, ABC):
             self.__dict__.pop(name, None)
 
     def _fitted_state(self) -> State:
+        """The model, with whatever the user has written to its arrays."""
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        edits.take_edits(self)
         return self._state
 
     def _as_scan(self, data: Any, positions: Any) -> Scan:

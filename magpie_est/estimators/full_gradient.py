@@ -1,6 +1,6 @@
 """The solvers that step along the gradient of all the frames at once. Their probe is fixed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..engines import Engine
@@ -81,6 +81,8 @@ class MGOPT(Retriever):
     damping: float = 0.01
     n_presmooth: int = 1
     n_postsmooth: int = 1
+
+    n_levels_: int = field(init=False)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

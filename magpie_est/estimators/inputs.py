@@ -17,11 +17,18 @@ from ..scan.checks import check_frames
 
 
 def taking_x(method: Function) -> Function:
-    """`method`, whose `data` may also be given under scikit-learn's name for it."""
+    """`method`, which may also be called as scikit-learn's tools call it.
+
+    They name `data` X. A `Pipeline` also passes an empty y in the place of a probe given by name.
+    """
 
     @wraps(method)
     def renamed(self: Any, /, *arguments: Any, **named: Any) -> Any:
-        return method(self, *([named.pop("X")] if "X" in named else []), *arguments, **named)
+        if "X" in named:
+            arguments = (named.pop("X"), *arguments)
+        if "probe" in named and len(arguments) == 2 and arguments[1] is None:
+            arguments = arguments[:1]
+        return method(self, *arguments, **named)
 
     return cast(Function, renamed)
 

@@ -23,7 +23,6 @@ EPOCHS_PER_CALL = 4
 REVISITED = 2  # earlier frames for each new one
 LEAST_REVISITED = 16
 PER_FRAME = ("positions", "given_positions", "gains", "weights")
-WITHHELD = ("_state", "reconstruction_", "slices_")  # until they are asked for
 NOTHING_KEPT = (
     "This model holds none of its earlier frames, since it was loaded or made by fit. Its image "
     "stays, but only frames from now on are revisited. End with a warm-started fit of all frames."
@@ -36,8 +35,7 @@ class Kept:
 
     frames: list[HostArray]
     numbers: list[int]
-    room: Room = field(default_factory=Room)
-    state: State | None = None  # whose object each call changes in place
+    room: Room = field(default_factory=Room)  # for the object, which each call changes in place
 
     def add(self, frames: HostArray, first: int, room: int, rng: np.random.Generator) -> None:
         for number, frame in enumerate(frames, start=first):
@@ -135,8 +133,9 @@ def _check(model: Any, scan: Any, state: State | None) -> None:
 
 
 def add_frames(model: Any, scan: Scan) -> None:
-    kept: Kept = getattr(model, "_kept", None) or Kept([], [])
-    earlier = kept.state or getattr(model, "_state", None)
+    has_kept = hasattr(model, "_kept")
+    kept: Kept = model._kept if has_kept else Kept([], [])
+    earlier = model._fitted_state() if model.__sklearn_is_fitted__() else None
     _check(model, scan := on_model_grid(scan) if isinstance(scan, Scan) else scan, earlier)
     scan = access.on_canvas(scan, Canvas.around(scan.positions, scan.frame_shape))
     if earlier is not None:
@@ -144,7 +143,7 @@ def add_frames(model: Any, scan: Scan) -> None:
     else:
         work, history = Workload(scan), {key: [] for key in loop.HISTORY_KEYS}
         state = model._start(work, model._first_probe(work))
-    if earlier is not None and kept.state is None:
+    if earlier is not None and not has_kept:
         warnings.warn(NOTHING_KEPT, DataWarning, stacklevel=5)
     rng, first = state.rng(), len(state.positions) - len(scan)
     chosen, new = kept.choose(state, scan.positions, rng), _as_kept(scan)
@@ -164,15 +163,7 @@ def add_frames(model: Any, scan: Scan) -> None:
     room = max(1, int(model.memory_budget) // (4 * math.prod(scan.frame_shape)))
     kept.add(new, first, room, rng)
     model._publish(state, history, False)
-    model._kept, kept.state = kept, state
-    for name in WITHHELD:
-        delattr(model, name)
-
-
-def hand_out(model: Any) -> None:
-    """A copy, which only those calls pay for whose image is looked at."""
-    model._state = state = model._kept.state.copy()
-    model.reconstruction_, model.slices_ = state.image, state.object
+    model._kept = kept
 
 
 def _refitted(

@@ -6,17 +6,26 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import fields
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+# The types that several signatures share.
+Auto: TypeAlias = Literal["auto"]
+EngineName: TypeAlias = Literal["auto", "compiled", "array"]
+NoiseModel: TypeAlias = Literal["amplitude", "poisson"]
+Constraint: TypeAlias = Literal["phase", "absorbing"]
+CoarseCorrection: TypeAlias = Literal["auto", "paper", "gated"]
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator
 
 
 class Parameter(NamedTuple):
     kind: str
     allows: Callable[[Any], bool]
     meaning: str
+    advice: str = ""  # for one who has given something else
 
 
 def _flag(x: Any) -> bool:
@@ -72,9 +81,10 @@ PARAMETERS = {
     ),
     "regularization": Parameter(
         "array of shape (h, w), callable or None",
-        _checked_with_the_data,
+        lambda x: not isinstance(x, str),  # the rest is checked against the probe
         "Your own ``u >= 0``, in place of `alpha`'s. A callable gets ``|Q|^2`` and returns ``u``, "
         "and so follows a refined probe: ePIE with step b is ``lambda w: w.max() / b - w``.",
+        "It damps rPIE's step. For total variation and other priors on the image, use prior=.",
     ),
     "recycle_phase": Parameter(
         "bool",
@@ -201,13 +211,15 @@ PARAMETERS = {
     "callback": Parameter(
         "callable or None",
         lambda x: x is None or callable(x),
-        "Called with the estimator, fitted so far, after each epoch. A true result stops the fit.",
+        "Called with the estimator, fitted so far, after each epoch. A true result stops the fit. "
+        "The fit goes on from whatever it writes to `reconstruction_` or another fitted array.",
     ),
 }
 
 ATTRIBUTES = """\
 reconstruction_ : array of shape (H, W)
-    The complex object, with the probe's namespace, device and precision.
+    The complex object, with the probe's namespace, device and precision. Writing to it, or to
+    any other fitted array, changes the model that is scored, saved and continued.
 probe_ : array
     The probe: as it was given, unless refined.
 positions_ : array of shape (N, 2)
@@ -224,7 +236,7 @@ history_ : dict of lists
     Per epoch: "residual", "criterion", relative "misfit", "alpha", "time" in seconds
     and "exact".
     Where that is false, each frame was measured during the sweep, just before its update.
-    The last epoch is always exact.
+    The last epoch is always exact. A `metrics.ErrorTracker` adds "error".
 """
 SWEEP_ATTRIBUTES = """\
 alpha_ : float
@@ -243,10 +255,15 @@ probe_weights_ : array of shape (N, n_probe_variations) or None
 
 
 def check_parameters(estimator: Any) -> None:
-    for name, value in estimator.get_params(deep=False).items():
-        if name in PARAMETERS and not PARAMETERS[name].allows(value):
-            owner = type(estimator).__name__
-            raise ValueError(f"{owner}'s {name} must be {PARAMETERS[name].kind}; got {value!r}.")
+    check_values(type(estimator).__name__, **estimator.get_params(deep=False))
+
+
+def check_values(owner: str, /, **values: object) -> None:
+    for name, value in values.items():
+        parameter = PARAMETERS.get(name)
+        if parameter and not parameter.allows(value):
+            problem = f"{owner}'s {name} must be {parameter.kind}; got {value!r}."
+            raise ValueError(f"{problem} {parameter.advice}".strip())
 
 
 def documented(cls: type[T]) -> type[T]:
@@ -255,7 +272,7 @@ def documented(cls: type[T]) -> type[T]:
     entries = [
         f"{name} : {kind}, default {defaults[name]!r}\n"
         + textwrap.fill(meaning, 92, initial_indent="    ", subsequent_indent="    ")
-        for name, (kind, _, meaning) in PARAMETERS.items()
+        for name, (kind, _, meaning, _) in PARAMETERS.items()
         if name in defaults
     ]
     text = inspect.cleandoc(cls.__doc__ or "").replace("{parameters}", "\n".join(entries))

@@ -1,12 +1,12 @@
 """rPIE and MAGPIE: the solvers that update one window at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field
+from typing import Any, Self, cast
 
-import numpy as np
+from sklearn.utils.metadata_routing import UNUSED
 
-from ..arrays import Array, move, namespace, on_their_device
+from ..arrays import Array, Numbers, move, namespace, on_their_device
 from ..engines import Engine, SweepRule, Workload
 from ..multigrid import format_levels
 from ..physics.projection import intensity
@@ -16,11 +16,11 @@ from ..solvers import beam, dpc, sample, schedule, stability
 from ..solvers.pie import Extras, Sweeps
 from ..solvers.prior import Prior
 from ..state import State
-from . import live, start
+from . import edits, live, start
 from .base import Retriever
 from .first_probe import guess_probe
 from .inputs import count_levels, taking_x
-from .parameters import documented
+from .parameters import Auto, CoarseCorrection, Constraint, NoiseModel, documented
 
 
 def _check_regularization(value: Any, light: Array) -> Array:
@@ -57,8 +57,8 @@ class RPIE(Retriever):
     MAGPIE : The same sweep with coarse-grid corrections.
     """
 
-    alpha: float | str = 0.01
-    regularization: Any = None
+    alpha: float | Auto = 0.01
+    regularization: Array | Callable[[Array], Array] | None = None
     recycle_phase: bool = False
     momentum: float = 0.0
     refine_probe: bool = False
@@ -69,16 +69,25 @@ class RPIE(Retriever):
     restrain: bool = False
     n_probe_variations: int = 0
     n_slices: int = 1
-    slice_spacing: Any = None
-    noise_model: str = "amplitude"
+    slice_spacing: Numbers | None = None
+    noise_model: NoiseModel = "amplitude"
     prior: Prior | None = None
-    object_constraint: str | None = None
+    object_constraint: Constraint | None = None
     batch_size: int | None = None
     whole_object: bool = False
 
+    slices_ = edits.on_device("object")
+    gains_ = edits.per_frame("gains")
+    background_ = edits.background()
+    probe_variations_ = edits.on_device("variations")
+    probe_weights_ = edits.per_frame("weights")
+    alpha_: float = field(init=False)
+
+    __metadata_request__partial_fit = {"data": UNUSED}  # noqa: RUF012
+
     @on_their_device
     @taking_x
-    def partial_fit(self, data: Scan, y: Any = None) -> Self:
+    def partial_fit(self, data: Scan, y: None = None) -> Self:
         """Add the frames that have arrived since the last call, and bring the image up to date.
 
         The canvas grows as needed. Each call runs a few epochs, and at most `max_iter`, over the
@@ -97,13 +106,6 @@ class RPIE(Retriever):
         self._check_parameters()
         live.add_frames(self, data)
         return self
-
-    if not TYPE_CHECKING:  # or any name would pass for an attribute
-
-        def __getattr__(self, name: str) -> Any:
-            if name in live.WITHHELD and "_kept" in vars(self):
-                live.hand_out(self)
-            return object.__getattribute__(self, name)
 
     def _n_levels(self, window: tuple[int, ...]) -> int:
         return 0
@@ -197,16 +199,7 @@ class RPIE(Retriever):
 
     def _publish(self, state: State, *rest: Any) -> None:
         super()._publish(state, *rest)
-        background = state.background
-        near_field = state.geometry is not None and state.geometry.near_field
-        if background is not None and state.dc == "center" and not near_field:
-            background = np.fft.fftshift(background)
-        self.gains_, self.background_, self.probe_weights_ = (
-            None if x is None else move(x.copy(), state.probe)
-            for x in (state.gains, background, state.weights)
-        )
-        self.alpha_, self.slices_ = state.alpha, state.object
-        self.probe_variations_ = state.variations
+        self.alpha_ = cast(float, state.alpha)
 
 
 @documented
@@ -242,7 +235,10 @@ class MAGPIE(RPIE):
     """
 
     levels: int | None = None
-    coarse_correction: str = "auto"
+    coarse_correction: CoarseCorrection = "auto"
+
+    n_levels_: int = field(init=False)
+    coarse_correction_: str | None = field(init=False)
 
     @on_their_device
     def format_levels(self) -> str:

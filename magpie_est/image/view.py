@@ -1,12 +1,12 @@
 """The fitted wave with its place: on the detector's axes or the scan's, whole or cut."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, spatial
 
 from ..arrays import HostArray, to_host
+from ..estimators import Retriever
 from ..estimators.fitted import record_of, state_of
 from ..metrics import lit_area
 from ..physics.probe_refinement import centroid
@@ -61,7 +61,7 @@ def _within_hull(points: HostArray, shape: tuple[int, ...]) -> HostArray:
     return inside
 
 
-def view_of(model: Any) -> View:
+def view_of(model: Retriever) -> View:
     """The image as it was fitted, on the detector's axes."""
     state, lit = state_of(model), lit_area(model)
     origin = np.nan_to_num(state.canvas.origin - to_host(centroid(state.probe)).astype(float))
@@ -83,7 +83,7 @@ def _known_turn(record: Record) -> HostArray:
     return IDENTITY if record.known_turn is None else record.known_turn
 
 
-def _turn_of(model: Any, pitch: HostArray) -> HostArray:
+def _turn_of(model: Retriever, pitch: HostArray) -> HostArray:
     """The turn and mirror from the scan's own positions to the fitted ones, as a map of pixels.
 
     A scale or a shear is left out, since that was the scan's fault and not the sample's shape.
@@ -99,14 +99,14 @@ def _turn_of(model: Any, pitch: HostArray) -> HostArray:
     return nearest_flip if reach * np.abs(nearest_flip - turn).max() < NEGLIGIBLE_TURN else turn
 
 
-def _middle_as_loaded(model: Any) -> HostArray:
+def _middle_as_loaded(model: Retriever) -> HostArray:
     record = record_of(model)
     if record is None or record.loaded is None:
         return state_of(model).given_positions.mean(axis=0)
     return record.loaded[record.kept].mean(axis=0) @ np.linalg.inv(_known_turn(record))
 
 
-def in_scan_axes(view: View, model: Any) -> View:
+def in_scan_axes(view: View, model: Retriever) -> View:
     """The view turned and mirrored back, so that its rows and columns are the scan's."""
     turn = _turn_of(model, np.array(view.pixel_size or (1.0, 1.0)))
     back = np.linalg.inv(turn)

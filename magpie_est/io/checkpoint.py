@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..estimators import fitted
+from ..estimators import Retriever, fitted
 from .files import InUseError, StrPath
 from .results import check_destination, save_result
 
@@ -34,7 +34,7 @@ class Checkpoint:
         self._written: Any = None
         self._spare: Path | None = None
 
-    def __call__(self, model: Any) -> None:
+    def __call__(self, model: Retriever) -> None:
         if _agreed(model, time.monotonic() - self._last >= self.seconds):
             self._save(model)
 
@@ -42,7 +42,7 @@ class Checkpoint:
         path = Path(self.path)
         return (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else None
 
-    def _save(self, model: Any) -> None:
+    def _save(self, model: Retriever) -> None:
         work = fitted.workload_of(model)
         writes = work is None or work.is_first
         if writes and self._written and self._stamp() not in (None, self._written):
@@ -61,7 +61,7 @@ class Checkpoint:
         self._last, self._written = time.monotonic(), self._stamp()
 
 
-def _agreed(model: Any, flag: bool) -> bool:
+def _agreed(model: Retriever, flag: bool) -> bool:
     """Whether any of a fit's processes says so."""
     work = fitted.workload_of(model)
     return flag if work is None else work.any(flag)
@@ -101,7 +101,7 @@ class Supervisor(Checkpoint):
         if self._signal:
             raise Interrupted("Continue with --resume.", self._signal)
 
-    def __call__(self, model: Any) -> None:
+    def __call__(self, model: Retriever) -> None:
         self._has_epoch = True
         if _agreed(model, bool(self._signal)):
             self._save(model)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import HostArray, on_their_device, to_host
+from ..estimators import Retriever
 from ..estimators.fitted import state_of
 from ..image.calibrated import Reference, on_zero_turns, prepared_view
 from ..phase import unwrapped
@@ -18,14 +19,14 @@ FITTED_SHAPE = "fitted_shape"  # and of that which gives its shape before any tu
 SAME_VALUE = 1e-5  # relative
 
 
-def _pixels_per_nanometre(model: Any) -> tuple[float, float] | None:
+def _pixels_per_nanometre(model: Retriever) -> tuple[float, float] | None:
     """A TIFF file's resolution, across and down."""
     pitch = model.geometry_ and model.geometry_.pixel_size
     return (1e-9 / pitch[1], 1e-9 / pitch[0]) if pitch else None
 
 
 def _write(
-    model: Any, path: StrPath, channels: HostArray, overwrite: bool, **metadata: Any
+    model: Retriever, path: StrPath, channels: HostArray, overwrite: bool, **metadata: Any
 ) -> None:
     """Write `channels` of shape (waves, 2, height, width): each wave's magnitude and phase."""
     import tifffile
@@ -52,7 +53,7 @@ def _channels(waves: HostArray, phases: HostArray) -> HostArray:
 
 @on_their_device
 def export_tiff(
-    model: Any,
+    model: Retriever,
     path: StrPath,
     *,
     remove_ramp: bool = False,
@@ -108,7 +109,7 @@ def export_tiff(
 
 
 @on_their_device
-def export_probe(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
+def export_probe(model: Retriever, path: StrPath, *, overwrite: bool = False) -> None:
     """Write the probe as `export_tiff` writes the object. Several modes give a stack."""
     modes = to_host(state_of(model).probe)
     _write(model, path, _channels(modes, np.angle(modes)), overwrite)
@@ -154,7 +155,7 @@ def is_export_of(path: Path, waves: HostArray, total_counts: float) -> bool:
     )
 
 
-def relabel(path: Path, model: Any) -> None:
+def relabel(path: Path, model: Retriever) -> None:
     """Give an exported file the model's pixel size, if it has another. Its pixels stay."""
     wanted = _pixels_per_nanometre(model)
     channels, metadata, resolution = _read(path)

@@ -4,16 +4,16 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ..arrays import HostArray, Shape
+from ..arrays import Array, HostArray, Numbers, Shape
 from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.canvas import MAX_OBJECT_PIXELS
 from ..scan.checks import check_flux
@@ -38,41 +38,41 @@ def load_scan(
     *,
     datasets: Mapping[str, str] | None = None,
     parameters: StrPath | None = None,
-    positions: Any = None,
+    positions: Array | StrPath | None = None,
     position_unit: str | None = None,
-    position_columns: Any = None,
-    scan_step: Any = None,
-    scan_shape: Any = None,
+    position_columns: Sequence[str | int] | None = None,
+    scan_step: Numbers | None = None,
+    scan_shape: Sequence[int] | None = None,
     scan_number: int | str | None = None,
     frames: slice | None = None,
     flyback: int = 0,
     scan_region: tuple[slice, slice] | None = None,
     scan_rotation: float | None = None,
     scan_mirror: bool = False,
-    probe: Any = None,
-    valid: Any = None,
-    dark: Any = None,
-    flat_field: Any = None,
+    probe: Array | StrPath | None = None,
+    valid: Array | StrPath | None = None,
+    dark: Array | StrPath | None = None,
+    flat_field: Array | StrPath | None = None,
     wavelength: float | None = None,
     energy: float | None = None,
     voltage: float | None = None,
     distance: float | None = None,
-    detector_pixel: Any = None,
-    pixel_size: Any = None,
+    detector_pixel: Numbers | None = None,
+    pixel_size: Numbers | None = None,
     semi_angle: float | None = None,
     near_field: bool | None = None,
     focus_distance: float | None = None,
-    surface_tilt: Any = None,
+    surface_tilt: Numbers | None = None,
     position_axes: str | None = None,
-    crystal_tilt: Any = None,
-    spectrum: Any = None,
-    point_spread: Any = None,
+    crystal_tilt: Numbers | None = None,
+    spectrum: Array | StrPath | None = None,
+    point_spread: Array | StrPath | None = None,
     oversampling: int = 1,
     dc: str | None = None,
-    center: Any = None,
-    crop: Any = None,
+    center: Numbers | Literal["auto"] | None = None,
+    crop: int | Sequence[int] | None = None,
     binning: int = 1,
-    lazy: bool | str = False,
+    lazy: bool | Literal["auto"] = False,
     max_object_pixels: int = MAX_OBJECT_PIXELS,
 ) -> Scan:
     """Read a scan from a file or an array. What you pass takes the place of what the source says.

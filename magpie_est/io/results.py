@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import on_their_device, to_host
-from ..estimators import ESTIMATORS, fitted
+from ..estimators import ESTIMATORS, Retriever, fitted
 from ..physics.projection import intensity
 from ..priors import PRIORS
 from ..scan import Geometry
@@ -54,7 +54,7 @@ def _prior_from(description: dict[str, Any]) -> Any:
     return PRIORS[name](**description["parameters"])
 
 
-def _plain_parameters(model: Any, state: State) -> dict[str, Any]:
+def _plain_parameters(model: Retriever, state: State) -> dict[str, Any]:
     """The parameters as data: code is never stored."""
     parameters = model.get_params(deep=False) | {"callback": None}
     if callable(u := parameters.get("regularization")):
@@ -66,7 +66,7 @@ def _plain_parameters(model: Any, state: State) -> dict[str, Any]:
     return parameters
 
 
-def _write(model: Any, state: State, path: Path) -> None:
+def _write(model: Retriever, state: State, path: Path) -> None:
     import h5py
 
     def as_json(value: Any) -> np.bytes_:
@@ -75,6 +75,8 @@ def _write(model: Any, state: State, path: Path) -> None:
     parameters = _plain_parameters(model, state)
     arrays, values = stored_state.take_apart(state)
     arrays |= {f"history/{key}": np.array(model.history_[key]) for key in HISTORY_KEYS}
+    if "error" in model.history_:
+        arrays["history/error"] = np.array(model.history_["error"])
     for name in ARRAY_PARAMETERS:
         if not isinstance(parameters.get(name), str | None):
             arrays[f"parameters/{name}"] = to_host(parameters.pop(name))
@@ -103,7 +105,7 @@ def _write(model: Any, state: State, path: Path) -> None:
 
 
 @on_their_device
-def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
+def save_result(model: Retriever, path: StrPath, *, overwrite: bool = False) -> None:
     """Write a fitted estimator to one HDF5 file, which appears whole or not at all.
 
     The file has all that is needed to continue the fit exactly. Functions are not stored: a
@@ -126,7 +128,7 @@ def save_result(model: Any, path: StrPath, *, overwrite: bool = False) -> None:
             _write(model, state, temporary)
 
 
-def load_result(path: StrPath) -> Any:
+def load_result(path: StrPath) -> Retriever:
     """Read what `save_result`, a `Checkpoint` or ``magpie reconstruct`` wrote.
 
     Parameters
@@ -167,6 +169,8 @@ def load_result(path: StrPath) -> Any:
         state = stored_state.put_together(version, array, values, (top, left), geometry)
         keys = [key for key in HISTORY_KEYS if version > 1 or key != "alpha"]
         history = {key: array(f"history/{key}").tolist() for key in keys}
+        if (errors := array("history/error")) is not None:
+            history["error"] = errors.tolist()
         if version == 1:  # alpha was constant, and the coarse correction the paper's
             history["alpha"] = [state.alpha or 0.0] * len(history["misfit"])
             if name == "MAGPIE":

@@ -2,11 +2,11 @@
 
 import logging
 import os
-from typing import Any
+from typing import Any, cast
 
 from .. import probes
 from ..arrays import HostArray, to_host
-from ..estimators import MAGPIE
+from ..estimators import MAGPIE, fitted
 from ..io import load_result, load_scan
 from ..io.load import is_loadable
 from ..scan import Scan, access
@@ -39,7 +39,8 @@ def _model_probe(scan: Scan, options: Options) -> HostArray | None:
 
 
 def as_model(result: Result) -> MAGPIE:
-    return load_result(result) if isinstance(result, str | os.PathLike) else result
+    model = load_result(result) if isinstance(result, str | os.PathLike) else result
+    return cast(MAGPIE, fitted.checked(model))
 
 
 def _opened(source: object, options: Options) -> Scan:

@@ -16,13 +16,13 @@ import numpy as np
 
 from ..arrays import Array, HostArray, is_foreign, move, running_on
 from ..engines.devices import mover
-from ..estimators import MAGPIE
+from ..estimators import MAGPIE, Retriever
 from ..estimators.fitted import check_parameters
 from ..io import load_scan
 from ..io.load import is_loadable
 from .effort import EFFORTS
 
-Result = MAGPIE | str | os.PathLike[str]
+Result = Retriever | str | os.PathLike[str]
 SKIPPABLE = ("detector", "frames", "probe", "geometry", "grid")
 MAX_THREADS = 8  # more wait for each other
 # What gives the best image soonest. The estimator's own defaults are the paper's.
@@ -35,6 +35,16 @@ DEFAULTS: dict[str, Any] = {
     "random_state": 0,
     "memory_budget": 96 * 2**20,  # its fit keeps several copies of the object as well
 }
+
+
+class _Unset:
+    """The default of a keyword that is left to the pipeline. None would be a choice."""
+
+    def __repr__(self) -> str:
+        return "<unset>"
+
+
+UNSET: Any = _Unset()
 
 
 @dataclass
@@ -89,10 +99,16 @@ def parts_of(source: object) -> Sequence[object]:
     return source if isinstance(source, list | tuple) and source else [source]
 
 
-def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
+def keywords() -> tuple[set[str], set[str], set[str]]:
+    """The names that `reconstruct` takes: for loading, for the estimator, and its own."""
     loading = set(inspect.signature(load_scan).parameters) - {"path"}
     fitting = set(MAGPIE().get_params()) - {"warm_start", "overlap_ratio", "prior"}
     own = {f.name for f in fields(Options)} - {"loading", "fitting", "like", "gathers_everywhere"}
+    return loading, fitting, own
+
+
+def sort_overrides(source: object, overrides: dict[str, Any]) -> Options:
+    loading, fitting, own = keywords()
     if unknown := sorted(set(overrides) - loading - fitting - own):
         close = difflib.get_close_matches(unknown[0], loading | fitting | own, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else "See help(reconstruct)."

@@ -1,27 +1,117 @@
 """The stages from a scan to a judged image, and the public calls that run some or all of them."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, Literal, Never
 
-from ..arrays import Array, on_their_device
+from ..arrays import Array, Numbers, on_their_device
 from ..engines import failing_together
 from ..estimators import MAGPIE
+from ..estimators.parameters import Auto, CoarseCorrection, Constraint, EngineName, NoiseModel, Seed
+from ..io.files import StrPath
 from ..report import TRUSTWORTHY, ImageWarning
 from ..scan import Scan
+from ..solvers.prior import Prior
 from . import cleaning, fitting, judging, modelling, starting
 from .inputs import open_scan
 from .job import Job
-from .options import Options, check_skip, sort_overrides
+from .options import UNSET, Options, Result, check_skip, sort_overrides
 from .resume import resumed
 from .starting.orientation import best_orientation
 
 Source = Scan | str | PathLike[str] | Array
 
 
-def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
+def reconstruct(
+    source: Source | Sequence[Source],
+    *,
+    effort: Literal["quick", "standard", "best"] | None = UNSET,
+    skip: str | Iterable[str] | None = UNSET,
+    orientation: str | None = UNSET,
+    descan: bool = UNSET,
+    detector_gain: float | None = UNSET,
+    read_noise: float | None = UNSET,
+    zone_plate: Sequence[float] | None = UNSET,
+    convergence: float | None = UNSET,
+    defocus: float | None = UNSET,
+    start: Result | None = UNSET,
+    calibration: Result | None = UNSET,
+    resume: Result | None = UNSET,
+    device: str | None = UNSET,
+    comm: Any = UNSET,
+    # As in `load_scan`.
+    datasets: Mapping[str, str] | None = UNSET,
+    parameters: StrPath | None = UNSET,
+    positions: Array | StrPath | None = UNSET,
+    position_unit: str | None = UNSET,
+    position_columns: Sequence[str | int] | None = UNSET,
+    scan_step: Numbers | None = UNSET,
+    scan_shape: Sequence[int] | None = UNSET,
+    scan_number: int | str | None = UNSET,
+    frames: slice | None = UNSET,
+    flyback: int = UNSET,
+    scan_region: tuple[slice, slice] | None = UNSET,
+    scan_rotation: float | None = UNSET,
+    scan_mirror: bool = UNSET,
+    probe: Array | StrPath | None = UNSET,
+    valid: Array | StrPath | None = UNSET,
+    dark: Array | StrPath | None = UNSET,
+    flat_field: Array | StrPath | None = UNSET,
+    wavelength: float | None = UNSET,
+    energy: float | None = UNSET,
+    voltage: float | None = UNSET,
+    distance: float | None = UNSET,
+    detector_pixel: Numbers | None = UNSET,
+    pixel_size: Numbers | None = UNSET,
+    semi_angle: float | None = UNSET,
+    near_field: bool | None = UNSET,
+    focus_distance: float | None = UNSET,
+    surface_tilt: Numbers | None = UNSET,
+    position_axes: str | None = UNSET,
+    crystal_tilt: Numbers | None = UNSET,
+    spectrum: Array | StrPath | None = UNSET,
+    point_spread: Array | StrPath | None = UNSET,
+    oversampling: int = UNSET,
+    dc: str | None = UNSET,
+    center: Numbers | Literal["auto"] | None = UNSET,
+    crop: int | Sequence[int] | None = UNSET,
+    binning: int = UNSET,
+    lazy: bool | Literal["auto"] = UNSET,
+    max_object_pixels: int = UNSET,
+    # As in `MAGPIE`.
+    levels: int | None = UNSET,
+    coarse_correction: CoarseCorrection = UNSET,
+    alpha: float | Auto = UNSET,
+    regularization: Array | Callable[[Array], Array] | None = UNSET,
+    recycle_phase: bool = UNSET,
+    momentum: float = UNSET,
+    refine_probe: bool = UNSET,
+    n_probe_modes: int | None = UNSET,
+    refine_positions: bool = UNSET,
+    refine_gains: bool = UNSET,
+    refine_background: bool = UNSET,
+    restrain: bool = UNSET,
+    n_probe_variations: int = UNSET,
+    n_slices: int = UNSET,
+    slice_spacing: Numbers | None = UNSET,
+    noise_model: NoiseModel = UNSET,
+    prior: Prior | None = UNSET,
+    object_constraint: Constraint | None = UNSET,
+    batch_size: int | None = UNSET,
+    whole_object: bool = UNSET,
+    max_iter: int = UNSET,
+    tol: float | Auto = UNSET,
+    init: Array | Literal["dpc", "auto"] | None = UNSET,
+    engine: EngineName = UNSET,
+    n_jobs: int | None = UNSET,
+    memory_budget: float = UNSET,
+    random_state: Seed | None = UNSET,
+    verbose: int = UNSET,
+    callback: Callable[[Any], object] | None = UNSET,
+    **overrides: Never,  # so that a misspelt name gets the nearest right one in its error
+) -> MAGPIE:
     """Turn a scan into an image, correcting what its frames show to be wrong, and judge the image.
 
     Parameters
@@ -29,9 +119,10 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
     source : path, array or Scan, or a list of them
         Or anything else that `load_scan` takes, such as a HyperSpy signal or a py4DSTEM datacube.
         Several scans that overlap are joined into one fit, each with its own flux and offset.
-    **overrides
-        Any argument of `load_scan`, any parameter of `MAGPIE`, and those below. What you set is
-        never overruled: ``refine_positions=False`` forbids what would otherwise go by evidence.
+    **keywords
+        The arguments of `load_scan`, the parameters of `MAGPIE`, and those below. Whatever is left
+        unset comes from the file or goes by evidence. What you set is never overruled:
+        ``refine_positions=False`` forbids what would otherwise be tried.
 
     Other Parameters
     ----------------
@@ -79,7 +170,10 @@ def reconstruct(source: Source | Sequence[Source], **overrides: Any) -> MAGPIE:
     >>> reconstruct(scan).report_.verdict
     'trustworthy'
     """
-    return run_job(source, overrides).model
+    keywords = dict(locals())
+    del keywords["source"], keywords["overrides"]
+    given = {name: value for name, value in keywords.items() if value is not UNSET}
+    return run_job(source, given | overrides).model
 
 
 def _begin(job: Job) -> fitting.WholeFit:

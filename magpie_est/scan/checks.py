@@ -28,7 +28,8 @@ def as_numeric(name: str, value: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
-        hint = " Read files with load_scan." if array.dtype.kind in "US" else ""
+        may_be_path = array.dtype.kind in "US" and name in ("frames", "positions", "probe", "valid")
+        hint = " Read files with load_scan." if may_be_path else ""
         raise TypeError(f"{name} must be an array of numbers; got {type(value).__name__}.{hint}")
     return array
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import HostArray, Shape, move, to_host
+from ..arrays import Array, HostArray, Shape, move, namespace, to_host
 from . import access
 from .filtered import filled, filtered
 from .geometry import Geometry
@@ -99,7 +99,7 @@ def on_model_grid(scan: Scan) -> Scan:
     return access.moved(new, scan.positions)
 
 
-def as_recorded(frames: HostArray, geometry: Geometry, dc: str) -> HostArray:
+def _as_recorded(frames: HostArray, geometry: Geometry, dc: str) -> HostArray:
     """The model's centred frames on the detector's own pixels, with the beam at `dc`."""
     factor = geometry.oversampling
     height, width = frames.shape[1] // factor, frames.shape[2] // factor
@@ -108,3 +108,13 @@ def as_recorded(frames: HostArray, geometry: Geometry, dc: str) -> HostArray:
     if geometry.surface_tilt:
         frames = _resampled(frames, _places(geometry, (height, width), on_detector=False))
     return frames if dc == "center" else np.fft.ifftshift(frames, axes=(1, 2))
+
+
+def laid_out_as(given: Scan, frames: Array, on_grid: Scan) -> Array:
+    """The model's frames for the scan `on_grid`, laid out like those of the scan as `given`."""
+    if access.is_centered(on_grid):
+        frames = namespace(frames).fft.fftshift(frames, axes=(1, 2))
+    geometry = on_grid.geometry
+    if geometry and is_resampled(geometry) and "grid" not in access.treatments(given):
+        frames = move(_as_recorded(to_host(frames), geometry, given.dc), frames, frames.dtype)
+    return frames

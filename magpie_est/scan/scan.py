@@ -9,7 +9,17 @@ from typing import Any
 import array_api_compat.numpy
 import numpy as np
 
-from ..arrays import Array, HostArray, Shape, is_foreign, move, namespace, on_their_device, to_host
+from ..arrays import (
+    Array,
+    HostArray,
+    Shape,
+    is_foreign,
+    move,
+    namespace,
+    on_their_device,
+    running_on,
+    to_host,
+)
 from .canvas import MAX_OBJECT_PIXELS, Canvas, choose_canvas
 from .checks import (
     DataWarning,
@@ -169,6 +179,10 @@ class Scan:
 
         A new fit can then start from ``init=model.reconstruction_``.
         """
+        if not hasattr(model, "probe_"):
+            raise TypeError(
+                f"model must be an estimator that has been fitted; got {type(model).__name__}."
+            )
         scan = self.with_probe(model.probe_)
         scan.positions = check_positions(model.positions_, len(self))
         scan._canvas = Canvas(tuple(model.origin_), tuple(model.reconstruction_.shape))
@@ -224,6 +238,12 @@ class Scan:
         return (
             f"Scan(frames={self.shape}, object={self.object_shape}, probe={probe}, dc={self.dc!r})"
         )
+
+    def _repr_html_(self) -> str:
+        from .overview import scan_html  # which imports this module
+
+        with running_on(self):
+            return scan_html(self)
 
     # With array-API dispatch on, scikit-learn builds fold indices in this namespace and on this
     # device, then calls `take`. Indices belong on the host, wherever the frames are.

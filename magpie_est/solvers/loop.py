@@ -54,6 +54,8 @@ def run_epoch(solver: Solver, tol: float | str, history: History) -> bool:
         history[key].append(value)
     history["alpha"].append(alpha)
     history["time"].append(time.perf_counter() - start)
+    if "error" in history:  # for a callback that knows the truth to fill in
+        history["error"].append(math.nan)
     return converged
 
 

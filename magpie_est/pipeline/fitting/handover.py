@@ -113,7 +113,7 @@ def first_state(model: MAGPIE, job: Job, patch_fit: PatchFit | None) -> State:
     scan, record = job.scan, job.record
     has_every_frame = patch_fit is not None and len(patch_fit.rows) == np.sum(~scan.set_aside)
     if patch_fit is not None and has_every_frame and job.may_choose("init"):
-        flat_start = MAGPIE(**model.get_params(deep=False) | {"init": None})
+        flat_start = MAGPIE(**model.get_params(deep=False)).set_params(init=None)
         state = fitted.first_state(flat_start, job.shared(scan))
         _take_over(state, job, patch_fit)
         state.aperture = record.aperture
