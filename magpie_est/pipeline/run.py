@@ -13,7 +13,6 @@ from ..estimators.parameters import Auto, CoarseCorrection, Constraint, EngineNa
 from ..io.files import StrPath
 from ..report import TRUSTWORTHY, ImageWarning
 from ..scan import Scan
-from ..solvers.prior import Prior
 from . import cleaning, fitting, judging, modelling, starting
 from .inputs import open_scan
 from .job import Job
@@ -97,7 +96,6 @@ def reconstruct(
     n_slices: int = UNSET,
     slice_spacing: Numbers | None = UNSET,
     noise_model: NoiseModel = UNSET,
-    prior: Prior | None = UNSET,
     object_constraint: Constraint | None = UNSET,
     batch_size: int | None = UNSET,
     whole_object: bool = UNSET,

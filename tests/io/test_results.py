@@ -56,9 +56,8 @@ def test_a_result_comes_back_whole_and_continues_exactly(tmp_path, model):
     loaded = load_result(tmp_path / "r.h5")
     assert type(loaded) is type(model)
     np.testing.assert_equal(loaded.get_params(), model.get_params())
-    np.testing.assert_equal(
-        *({k: v for k, v in vars(m).items() if k.endswith("_")} for m in (loaded, model))
-    )
+    fitted = [name for name in dir(model) if name.endswith("_") and not name.startswith("_")]
+    np.testing.assert_equal(*({x: getattr(m, x) for x in fitted} for m in (loaded, model)))
     assert_same_bits(
         loaded.set_params(warm_start=True).fit(SCAN), clone(model).set_params(max_iter=8).fit(SCAN)
     )
