@@ -49,7 +49,7 @@ def test_no_options_give_a_good_image(folder):
 
 def test_a_messy_scan(folder, capsys):
     frames = SCAN.frames.copy()
-    frames[4], frames[9, 3, 3], frames[:, 5] = 0, 1e12, -1
+    frames[4], frames[9], frames[:, 5] = 0, 1e6 * frames[9], -1
     np.savez("messy.npz", data=frames, positions=SCAN.positions[:, ::-1])
     flags = ["--orientation", "auto", "--tiff", "--remove-ramp", "--frc"]
     assert magpie("reconstruct", "messy.npz", "-o", "r.h5", *flags) == 0
