@@ -7,6 +7,8 @@ from .. import limits
 from ..draft import Draft
 
 EPOCHS = 10  # for the image to suit a coherent beam
+# Modes also make up for some of what too few slices lack, and the image pays for that.
+MARGIN = limits.LARGE_GAIN._replace(of_signal=limits.NEGLIGIBLE)
 
 
 def drop_needless_source(draft: Draft) -> Draft:
@@ -22,6 +24,6 @@ def drop_needless_source(draft: Draft) -> Draft:
     # Modes would also win by calming the noise of a bold step.
     calm = [replace(x, candidate=replace(x.candidate, alpha=1.0)) for x in rivals]
     holder, challenger = trials.run_all(calm, EPOCHS)
-    winner = trials.compare(holder, challenger, limits.CLEAR_GAIN).winner
+    winner = trials.compare(holder, challenger, MARGIN).winner
     candidate = replace(winner.candidate, alpha=draft.best.candidate.alpha)
     return draft.with_best(replace(winner, candidate=candidate))
