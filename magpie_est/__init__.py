@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from . import plotting as plotting
     from . import priors as priors
     from . import probes as probes
+    from .beam import Beam, Focus, find_focus
     from .estimators import (
         MAGPIE,
         MGOPT,
@@ -38,10 +39,12 @@ __all__ = [
     "MAGPIE",
     "MGOPT",
     "RPIE",
+    "Beam",
     "CalibratedImage",
     "Checkpoint",
     "DataWarning",
     "Finding",
+    "Focus",
     "ForwardModel",
     "Geometry",
     "ImageWarning",
@@ -56,6 +59,7 @@ __all__ = [
     "estimate_resolution",
     "export_probe",
     "export_tiff",
+    "find_focus",
     "find_orientation",
     "find_probe",
     "load_result",
@@ -66,7 +70,7 @@ __all__ = [
 ]
 
 # Lightest first.
-_HOMES = ("report", "scan", "estimators", "image", "resolution", "io", "pipeline", "series")
+_HOMES = ("report", "scan", "estimators", "image", "beam", "resolution", "io", "pipeline", "series")
 _SUBMODULES = (
     "datasets",
     "metrics",

@@ -15,20 +15,25 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.ndimage import binary_fill_holes
 
 from .arrays import HostArray, on_their_device, running_on, to_host
+from .beam.picture import plot_beam
 from .estimators import Retriever
 from .estimators.fitted import checked, state_of
 from .image.calibrated import Reference, is_blind, on_zero_turns, prepared_view
 from .image.view import box_around
+from .look import plot_first_look
 from .metrics import RingCorrelation
 from .phase import binned, for_display, without_broad_features
 from .report import COLOURS
 from .scan import Scan, access
 from .scan.access import ELECTRON_WAVELENGTH
+from .scan.geometry import unit_for
 from .scan.overview import as_seen
 from .scan.sample import read_frames
 
 __all__ = [
+    "plot_beam",
     "plot_convergence",
+    "plot_first_look",
     "plot_frc",
     "plot_object",
     "plot_probe",
@@ -45,8 +50,6 @@ MOST_PIXELS = 1200  # along a side of a summary's panel, which is drawn with far
 BROAD = 0.25  # of the window: the rms width of the blur that holds an image's broadest features
 FRAME_RANGE = 1e6  # from the brightest pixel of a frame to where its scale becomes linear
 
-UNITS = (("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3))
-
 
 def _new_axes(count: int) -> list[Axes]:
     import matplotlib.pyplot as plt
@@ -62,7 +65,7 @@ def _scale_bar(ax: Axes, width: int, pixel: float | None) -> None:
     length = max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= target)
     unit, size = "px", 1.0
     if pixel:
-        unit, size = _unit_for(length)
+        unit, size = unit_for(length)
     label = f"{length / size:g} {unit}"
     ax.add_artist(
         AnchoredSizeBar(
@@ -99,7 +102,7 @@ def _doubts_broad_features(model: Retriever) -> bool:
 def _length_in_words(pixels: float, pitch: tuple[float, float] | None) -> str:
     if pitch is None:
         return f"{pixels:.0f} px"
-    unit, size = _unit_for(pixels * max(pitch) / 3)
+    unit, size = unit_for(pixels * max(pitch) / 3)
     return f"{pixels * max(pitch) / size:.0f} {unit}"
 
 
@@ -376,11 +379,6 @@ def _stored_curve(model: Retriever) -> RingCorrelation | None:
     return RingCorrelation(**curve, resolution=report.frc_resolution)
 
 
-def _unit_for(metres: float) -> tuple[str, float]:
-    """The largest unit that is no longer than this, with its size."""
-    return next((unit for unit in reversed(UNITS) if unit[1] <= 1.001 * metres), UNITS[0])
-
-
 def plot_frc(source: Any, ax: Axes | None = None) -> Axes:
     """The Fourier ring correlation, its half-bit threshold, and the resolution where they cross.
 
@@ -402,7 +400,7 @@ def plot_frc(source: Any, ax: Axes | None = None) -> Axes:
     geometry = getattr(source, "geometry_", None)
     pixel, unit = 1.0, "px"
     if geometry and geometry.pixel_size:
-        unit, size = _unit_for(100 * max(geometry.pixel_size))
+        unit, size = unit_for(100 * max(geometry.pixel_size))
         pixel = max(geometry.pixel_size) / size
     ax = ax or _new_axes(1)[0]
     ax.plot(curve.frequency / pixel, curve.correlation, label="Two halves")

@@ -27,6 +27,8 @@ LAYERS = [
         "resolution",
     ),
     *(
+        "beam",
+        "look",
         "image",
         "phase",
         "metrics",

@@ -3,11 +3,15 @@
 import argparse
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..beam import find_focus
 from ..io import load_result, load_scan
+from ..io.files import check_writable
 from ..io.load import describe_file
 from ..io.recording import UNKNOWN_ORIENTATION
 from ..io.results import is_result
@@ -20,10 +24,12 @@ from ..pipeline.starting.pupil import Beats
 from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..solvers.beam import flicker
-from .messages import show_warning
+from .messages import plain, show_warning
+from .outputs import is_our_picture, save_picture
 from .parser import LOADING, as_flags, given
 
 Line = tuple[str, Any]
+MAKER = "magpie_info"  # marks its pictures, which it may replace
 FLICKER = 0.3  # of a frame's counts, as a jump that no overlapping neighbour shares
 
 
@@ -91,6 +97,8 @@ def _result(model: Any) -> Iterator[Line]:
     yield "epochs", f"{model.n_iter_}, {'converged' if model.converged_ else 'not converged'}"
     yield "misfit", f"{model.history_['misfit'][-1]:.4g}"
     yield from _geometry(model.geometry_)
+    with suppress(ValueError):  # without lengths, a probe has no focus to speak of
+        yield from ((label.lower(), text) for label, text in find_focus(model).lines())
     for label, sentence in model.report_.lines() if hasattr(model, "report_") else ():
         yield label.lower(), sentence
 
@@ -100,9 +108,31 @@ def _print(lines: Any) -> None:
         print(f"{label:15} {value}", flush=True)
 
 
+def _check_picture(path: Path) -> None:
+    if path.suffix.lower() != ".png":
+        raise ValueError(f"--picture writes a PNG file, so {path} should end in .png.")
+    if path.is_file() and not is_our_picture(path, MAKER):
+        raise FileExistsError(f"{path} exists, and magpie info has not drawn it. Name another.")
+    check_writable(path, overwrite=True)
+
+
+def _draw(source: Any, options: argparse.Namespace) -> None:
+    from ..plotting import plot_beam, plot_first_look
+
+    plot = plot_first_look if isinstance(source, Scan) else plot_beam
+    figure = plot(source, title=plain(options.file.name))
+    save_picture(figure, options.picture, MAKER, pil_kwargs={"compress_level": 3})
+    _print([("picture", plain(options.picture))])
+
+
 def run(options: argparse.Namespace) -> None:
+    if options.picture:
+        _check_picture(options.picture)
     if is_result(options.file):
-        _print(_result(load_result(options.file)))
+        model = load_result(options.file)
+        _print(_result(model))
+        if options.picture:
+            _draw(model, options)
         return
     loading: dict[str, Any] = {"lazy": "auto", **given(options, LOADING)}
     try:
@@ -114,5 +144,7 @@ def run(options: argparse.Namespace) -> None:
         raise
     for warning in said:
         show_warning(warning.message)
+    if options.picture:  # first, since the search for faults takes longer
+        _draw(scan, options)
     caveats = [text for x in said if (text := str(x.message)) != UNKNOWN_ORIENTATION]
     _print(_scan(scan, caveats))

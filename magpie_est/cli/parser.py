@@ -386,6 +386,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(reconstruct, OPTIONS)
     info = command("info", "FILE ", "Say what a scan or a result holds, and what looks wrong.")
     info.add_argument("file", type=Path)
+    info.add_argument(
+        "--picture", **FILE, help="draw a scan without any fit, or a result's beam, into a .png"
+    )
     _add_options(info, LOADING)
     demo = command("demo", "", "Reconstruct a simulated microscope's file, then the paper's scan.")
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")

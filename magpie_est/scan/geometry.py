@@ -14,7 +14,19 @@ from .optics import check_pair, check_point_spread, check_spectrum, surface_axes
 
 Pair = tuple[float, float]
 OPTICS = "surface_tilt", "crystal_tilt", "spectrum", "beam_offset", "point_spread", "oversampling"
+UNITS = ("pm", 1e-12), ("nm", 1e-9), ("\N{MICRO SIGN}m", 1e-6), ("mm", 1e-3), ("m", 1.0)
 STEEPEST = math.radians(89.9)
+
+
+def unit_for(metres: float) -> tuple[str, float]:
+    """The largest unit that is no longer than this, with its size."""
+    return next((unit for unit in reversed(UNITS) if unit[1] <= 1.001 * metres), UNITS[0])
+
+
+def length_in_words(metres: float) -> str:
+    """With three digits, such as "12.5 nm"."""
+    unit, size = unit_for(metres)
+    return f"{metres / size:.3g} {unit}"
 
 
 def positive_pair(name: str, value: Any) -> Pair:
