@@ -21,7 +21,8 @@ def gaussian_source(rms_rows: float, rms_columns: float) -> HostArray:
     radii = np.sqrt(-2 * np.log(order / N_COPIES))
     offsets = radii[:, None] * np.c_[np.cos(GOLDEN_ANGLE * order), np.sin(GOLDEN_ANGLE * order)]
     offsets -= offsets.mean(axis=0)
-    return offsets / offsets.std(axis=0) * [rms_rows, rms_columns]
+    root = np.linalg.cholesky(np.cov(offsets.T, ddof=0))  # a few points are not quite round
+    return offsets @ np.linalg.inv(root).T * [rms_rows, rms_columns]
 
 
 def fly_path(travel: HostArray) -> HostArray:

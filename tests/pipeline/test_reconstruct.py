@@ -107,7 +107,9 @@ UNREPAIRED = {
 }
 
 
-@pytest.mark.parametrize("advice", UNREPAIRED)
+@pytest.mark.parametrize(
+    "advice", [pytest.param(x, marks=[pytest.mark.slow] * (x == "positions")) for x in UNREPAIRED]
+)
 def test_a_fault_that_is_not_repaired_does_not_pass(advice):
     UNREPAIRED[advice](e := Experiment())
     with pytest.warns(ImageWarning):

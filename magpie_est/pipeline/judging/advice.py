@@ -94,7 +94,8 @@ def objection(job: Job, code: str, figures: dict[str, float]) -> tuple[str, str]
         "undetermined": (
             f"The frames leave the image open: {figures['disturbance_left']:.0%} of a disturbance "
             "remains when it is fitted again.",
-            "Scan with more overlap, and check that both axes of the stage have moved.",
+            "Check that the frames belong to their positions, and that both axes of the stage have "
+            "moved. Otherwise scan with more overlap.",
         ),
         "ambiguous": (
             "The positions do not tell the sample from the probe: they lie on a spot, a line or a "

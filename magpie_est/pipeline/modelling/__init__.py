@@ -57,6 +57,7 @@ def _grow(job: Job) -> Plan:
     draft = tilt.straighten_columns(draft)
     draft = thickness.fit_thickness(draft)
     draft = coherence.drop_needless_source(draft)
+    draft = tilt.straighten_columns(draft)  # again, since the tilt goes with the thickness
     draft = stretch.allow(draft)
     draft = varying_probe.add(draft)
     return write_down(draft)

@@ -18,6 +18,7 @@ CRYSTAL_SLICES = 6  # with fewer, a crystal's phase comes out too weak to ask fo
 MOST_SLICES = 16  # more cost time and gain nothing that can be seen
 STEP = 1.35  # between the thicknesses that are tried
 MOST_STEPS = 4  # a factor of 3.3 either way
+AS_GOOD = 0.02  # of the excess, by which a thinner sample may predict worse
 EPOCHS = 8  # of the trial of each thickness
 
 
@@ -67,5 +68,10 @@ def fit_thickness(draft: Draft) -> Draft:
 
     count = _count_needed(draft, first)
     steps = lowest_point(lambda steps: trial_at(steps, count).loss, MOST_STEPS)
+    # The loss rises only slowly beyond the true thickness, so its low side is the surer one.
+    nearest = trial_at(round(steps), count)
+    bend = sum(trial_at(round(steps) + x, count).loss - nearest.loss for x in (-1, 1)) / 2
+    if 0 < bend < math.inf:
+        steps -= min(math.sqrt(AS_GOOD * draft.trials.excess(nearest) / bend), 1)
     best = trial_at(steps, _count_needed(draft, first * STEP**steps))
     return draft if best.has_diverged else draft.with_best(best)
