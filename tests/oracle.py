@@ -43,3 +43,15 @@ def residual_gradient_criterion(z, Q, frames, positions):
         gradient[window] += Q.conj() * error
         norms.append(np.linalg.norm(Q.conj() * error))
     return value, gradient, np.sum(norms) / (len(frames) * np.sqrt(Q.size))
+
+
+def geometric_mean(a, b):
+    half_turn = np.angle(b / a) / 2
+    return np.sqrt(abs(a) * abs(b)) * np.exp(1j * (np.angle(a) + half_turn))
+
+
+def blind_step(z, Q, R, alpha, probe_alpha, levels):
+    """The window and the probe after one frame of the sequel's algorithm."""
+    proposed_z = magps(z, Q, R, alpha * (abs(Q).max() ** 2 - abs(Q) ** 2), levels)
+    proposed_Q = proximal_step(Q, z, R, probe_alpha * (abs(z).max() ** 2 - abs(z) ** 2))
+    return geometric_mean(z, proposed_z), geometric_mean(Q, proposed_Q)

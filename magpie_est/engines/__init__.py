@@ -58,13 +58,25 @@ def make_engine(
     n_threads: int = 1,
     batch_size: int | None = None,
     memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    probe_alpha: float | None = None,
 ) -> Engine:
-    """The engine called `name`, for states with the shapes, precision and device of this one."""
+    """The engine called `name`, for states with the shapes, precision and device of this one.
+
+    With a `probe_alpha`, its sweeps take the blind step. CUDA has no kernels for that.
+    """
     foreign = is_foreign(state.probe)
     needs_portable = foreign or batch_size not in (None, 1)
     if name == "compiled" and needs_portable:
         lacks = "takes NumPy arrays only" if foreign else "has no batch_size"
         raise ValueError(f"engine='compiled' {lacks}. Use engine='array' or 'auto'.")
+    if probe_alpha is not None and (name == "array" or needs_portable):
+        from .blind.portable import PortableBlindEngine
+
+        return PortableBlindEngine(work, state, memory_budget, batch_size, probe_alpha)
+    if probe_alpha is not None:
+        from .blind.compiled import CompiledBlindEngine
+
+        return CompiledBlindEngine(work, state, memory_budget, n_threads, probe_alpha)
     if name == "auto" and is_cupy_array(state.probe) and min(state.probe.shape[1:]) > 1:
         from .cuda.check import kernels_for
 

@@ -62,6 +62,11 @@ PARAMETERS = {
         "rPIE's regularisation, ``u = alpha (max |Q|^2 - |Q|^2)``. Clean, sparse scans suit 0.01 "
         'and measured, dense ones 1. "auto" is a schedule that rises as the image settles.',
     ),
+    "probe_alpha": Parameter(
+        "float > 0",
+        lambda x: _number(x) and x > 0,
+        "The same for the probe's step: ``u = probe_alpha (max |z|^2 - |z|^2)``, over the window.",
+    ),
     "coarse_correction": Parameter(
         '{"auto", "paper", "gated"}',
         _one_of("auto", "paper", "gated"),
@@ -216,6 +221,24 @@ PARAMETERS = {
     ),
 }
 
+# Where a name means something narrower to `BlindMAGPIE`.
+BLIND_PARAMETERS = PARAMETERS | {
+    "alpha": Parameter(
+        "float > 0",
+        lambda x: _number(x) and x > 0,
+        "rPIE's regularisation of the window's step: ``u = alpha (max |Q|^2 - |Q|^2)``.",
+    ),
+    "batch_size": Parameter(
+        "int >= 1 or None",
+        _count(1, optional=True),
+        "Frames that start from the same object and probe, and whose results are averaged. "
+        "None is 1. Larger batches run on the array engine.",
+    ),
+    "n_jobs": PARAMETERS["n_jobs"]._replace(
+        meaning="Threads for measuring a model. A sweep has one, as each frame changes the probe."
+    ),
+}
+
 ATTRIBUTES = """\
 reconstruction_ : array of shape (H, W)
     The complex object, with the probe's namespace, device and precision. Writing to it, or to
@@ -254,13 +277,18 @@ probe_weights_ : array of shape (N, n_probe_variations) or None
 """
 
 
+def _table_of(cls: type) -> dict[str, Parameter]:
+    return getattr(cls, "_parameter_table", PARAMETERS)
+
+
 def check_parameters(estimator: Any) -> None:
-    check_values(type(estimator).__name__, **estimator.get_params(deep=False))
+    kind = type(estimator)
+    check_values(kind.__name__, _table_of(kind), **estimator.get_params(deep=False))
 
 
-def check_values(owner: str, /, **values: object) -> None:
+def check_values(owner: str, table: dict[str, Parameter] = PARAMETERS, /, **values: object) -> None:
     for name, value in values.items():
-        parameter = PARAMETERS.get(name)
+        parameter = table.get(name)
         if parameter and not parameter.allows(value):
             problem = f"{owner}'s {name} must be {parameter.kind}; got {value!r}."
             raise ValueError(f"{problem} {parameter.advice}".strip())
@@ -272,7 +300,7 @@ def documented(cls: type[T]) -> type[T]:
     entries = [
         f"{name} : {kind}, default {defaults[name]!r}\n"
         + textwrap.fill(meaning, 92, initial_indent="    ", subsequent_indent="    ")
-        for name, (kind, _, meaning, _) in PARAMETERS.items()
+        for name, (kind, _, meaning, _) in _table_of(cls).items()
         if name in defaults
     ]
     text = inspect.cleandoc(cls.__doc__ or "").replace("{parameters}", "\n".join(entries))

@@ -10,7 +10,7 @@ from cupy.core import tally
 from sklearn.model_selection import GridSearchCV, KFold
 
 import magpie_est as magpie
-from magpie_est import MAGPIE, Scan, datasets, metrics, reconstruct
+from magpie_est import MAGPIE, BlindMAGPIE, Scan, datasets, metrics, reconstruct
 from magpie_est.cli import main
 from magpie_est.engines import mpi, portable
 from magpie_est.engines.cuda.engine import CudaEngine
@@ -200,6 +200,13 @@ def test_a_devices_fit_does_not_compile_the_cpu_engine(monkeypatch):
     monkeypatch.setattr("magpie_est.solvers.stability.TOO_DENSE_TO_TRY", np.inf)
     monkeypatch.setattr("magpie_est.solvers.stability.SURELY_SAFE", (0, 0))
     assert MAGPIE(**SHORT).fit(SECOND.scan(scan)).coarse_correction_ in ("paper", "gated")
+
+
+def test_the_blind_step_has_no_kernels_and_is_still_taken_on_a_card():
+    scan, _ = small_scan(grid=(2, 3), noise=0.1, double=True)
+    model = BlindMAGPIE(max_iter=1, tol=0, random_state=0)
+    expected = model.set_params(engine="array").fit(scan).probe_
+    assert_close(model.set_params(engine="auto").fit(SECOND.scan(scan)).probe_, expected, 1e-9)
 
 
 def test_the_doctor_checks_and_times_each_card(card, capsys):
