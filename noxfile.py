@@ -96,9 +96,10 @@ def jax(session: nox.Session) -> None:
 def writers(session: nox.Session) -> None:
     """Load what other programs write. Some are under the GPL, and stay in this environment."""
     programs = ["abtem", "emdfile", "hdf5storage", "rosettasciio"]
-    programs += ["libertem", "nionswift-io", "stempy"]
+    programs += ["libertem", "nionswift-io", "silx", "stempy"]
     session.install("-e", ".[zarr]", *programs, *groups("test"))
-    session.run("pytest", "tests/io/test_own_writers.py", *session.posargs, env=ONE_THREAD)
+    tests = "tests/io/test_own_writers.py", "tests/io/test_nexus_view.py"
+    session.run("pytest", *tests, *session.posargs, env=ONE_THREAD)
 
 
 @nox.session

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     )
     from .image import CalibratedImage, calibrated_image
     from .io import Checkpoint, export_probe, export_tiff, load_result, load_scan, save_result
+    from .methods import methods_paragraph
     from .pipeline import calibrate, diagnose, find_orientation, reconstruct
     from .report import Finding, ImageWarning, Report
     from .resolution import estimate_resolution
@@ -66,13 +67,25 @@ __all__ = [
     "find_probe",
     "load_result",
     "load_scan",
+    "methods_paragraph",
     "reconstruct",
     "reconstruct_series",
     "save_result",
 ]
 
 # Lightest first.
-_HOMES = ("report", "scan", "estimators", "image", "beam", "resolution", "io", "pipeline", "series")
+_HOMES = (
+    "report",
+    "scan",
+    "estimators",
+    "image",
+    "beam",
+    "methods",
+    "resolution",
+    "io",
+    "pipeline",
+    "series",
+)
 _SUBMODULES = (
     "datasets",
     "metrics",

@@ -27,6 +27,7 @@ LAYERS = [
         "resolution",
     ),
     *(
+        "methods",
         "beam",
         "look",
         "image",

@@ -15,7 +15,7 @@ from ..physics.projection import intensity
 from ..physics.unwrapping import unwrapped
 from ..scan.geometry import unit_for
 from .focus import Focus, beam_of, find_focus
-from .profile import Profile
+from .profile import PADDING, Profile
 from .rays import BRIGHT, Rays, angles_of, rays_of
 from .wave import Beam, fresnel_factor
 
@@ -27,17 +27,20 @@ SPOT_POINTS = 161
 DIRECTIONS = "Down", "Across"
 
 
-def _planes(focus: Focus) -> HostArray:
+def _planes(beam: Beam, rays: Rays, focus: Focus) -> HostArray:
     """Places around both foci, and as far as the sample if that is near."""
     margin = DEPTHS * max(focus.depth)
     first, last = min(focus.place) - margin, max(focus.place) + margin
-    if abs(first + last) / 2 < FAR_SAMPLE * (last - first):
+    distance = abs(first + last) / 2
+    windows = PADDING * np.multiply(beam.modes.shape[1:], beam.pixel_size)
+    fits_at_sample = (2 * distance * rays.widest < windows).all()  # or else it would wrap around
+    if fits_at_sample and distance < FAR_SAMPLE * (last - first):
         first, last = min(first, -margin / 4), max(last, margin / 4)
     return np.linspace(first, last, N_PLANES)
 
 
 def _draw_caustic(ax: Axes, beam: Beam, rays: Rays, focus: Focus, axis: int) -> None:
-    profile, places = Profile(beam, rays, axis), _planes(focus)
+    profile, places = Profile(beam, rays, axis), _planes(beam, rays, focus)
     light = np.array([profile.at(place) for place in places]).T
     spread = np.abs(places - focus.place[axis]).max() * rays.widest[axis]
     reach = min(spread + 2 * focus.width[axis], profile.length / 2)

@@ -15,6 +15,7 @@ from ..io.files import check_writable
 from ..io.load import describe_file
 from ..io.recording import UNKNOWN_ORIENTATION
 from ..io.results import is_result
+from ..methods import methods_paragraph
 from ..pipeline import diagnose, limits
 from ..pipeline.cleaning import clean
 from ..pipeline.job import Job
@@ -128,9 +129,12 @@ def _draw(source: Any, options: argparse.Namespace) -> None:
 def run(options: argparse.Namespace) -> None:
     if options.picture:
         _check_picture(options.picture)
-    if is_result(options.file):
+    if is_result(options.file) or options.methods:
         model = load_result(options.file)
-        _print(_result(model))
+        if options.methods:
+            print(methods_paragraph(model))
+        else:
+            _print(_result(model))
         if options.picture:
             _draw(model, options)
         return

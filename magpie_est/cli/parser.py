@@ -389,6 +389,7 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument(
         "--picture", **FILE, help="draw a scan without any fit, or a result's beam, into a .png"
     )
+    info.add_argument("--methods", **FLAG, help="print a result's methods paragraph instead")
     _add_options(info, LOADING)
     demo = command("demo", "", "Reconstruct a simulated microscope's file, then the paper's scan.")
     demo.add_argument("-o", "--output", **FILE, default=Path("magpie_demo.png"), help="the figure")

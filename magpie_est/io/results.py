@@ -16,7 +16,7 @@ from ..scan.lazy import open_hdf5
 from ..solvers.loop import HISTORY_KEYS
 from ..state import State
 from ..version import __version__
-from . import stored_record, stored_state
+from . import nexus_view, stored_record, stored_state
 from .files import FileError, StrPath, check_writable, reading, shielded, writing
 
 FORMAT, FORMAT_VERSION = "magpie_est result", 4
@@ -102,6 +102,9 @@ def _write(model: Retriever, state: State, path: Path) -> None:
         )
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
+        # A fit in progress should not wait for a view, and under MPI no rank has its whole image.
+        if fitted.workload_of(model) is None:
+            nexus_view.write_view(file, model)
 
 
 @on_their_device
