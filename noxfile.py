@@ -111,6 +111,13 @@ def datacubes(session: nox.Session) -> None:
 
 
 @nox.session
+def nxtomo(session: nox.Session) -> None:
+    """Open a stack of projections with the nxtomo package."""
+    session.install("-e", ".", "nxtomo>=3.1", *groups("test"))
+    session.run("pytest", "tests/test_stacks.py", "-k", "nxtomo", *session.posargs, env=ONE_THREAD)
+
+
+@nox.session
 def gpu(session: nox.Session) -> None:
     """Run the array-API tests on CuPy, then a benchmark. `-- cupy-cuda13x` picks another build."""
     session.install("-e", ".", *(session.posargs or ["cupy-cuda12x>=14"]), *groups("test"))

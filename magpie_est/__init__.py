@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .resolution import estimate_resolution
     from .scan import DataWarning, Geometry, Scan
     from .series import SeriesEntry, reconstruct_series
+    from .stacks import Stack, make_stack, save_stack
 
 __all__ = [
     "MAGPIE",
@@ -55,6 +56,7 @@ __all__ = [
     "Report",
     "Scan",
     "SeriesEntry",
+    "Stack",
     "SurrogateMM",
     "calibrate",
     "calibrated_image",
@@ -67,10 +69,12 @@ __all__ = [
     "find_probe",
     "load_result",
     "load_scan",
+    "make_stack",
     "methods_paragraph",
     "reconstruct",
     "reconstruct_series",
     "save_result",
+    "save_stack",
 ]
 
 # Lightest first.
@@ -85,6 +89,7 @@ _HOMES = (
     "io",
     "pipeline",
     "series",
+    "stacks",
 )
 _SUBMODULES = (
     "datasets",

@@ -18,6 +18,7 @@ LAYERS = [
     *(
         "__main__",
         "cli",
+        "stacks",
         "series",
         "pipeline",
         "plotting",

@@ -258,6 +258,8 @@ RUNNING: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "scans to fit side by side, each in a process; -1 is all cores (default: 1)",
     },
+    "stack": {**FILE, "help": "also write the series on one grid, as a NeXus file"},
+    "angles": {**FILE, "help": "the scans' angles in degrees, for a stack of NXtomo projections"},
     "json": {**FLAG, "help": "print the reports as JSON, and all else on standard error"},
     "strict": {**FLAG, "help": "exit with 3 if a verdict is doubtful, and with 4 if one failed"},
     "resume": {**FLAG, "help": "continue from the output file, if it exists"},
@@ -301,8 +303,8 @@ GROUPS = {
     "detector_pixel pixel_size semi_angle near_field focus_distance",
     "what is written": "tiff unwrap remove_ramp reference scan_axes scanned_area "
     "broad_features export_probe frc json strict quiet",
-    "series, and long or live runs": "n_workers hand_on calibration join resume start follow idle "
-    "checkpoint_every",
+    "series, and long or live runs": "stack angles n_workers hand_on calibration join resume "
+    "start follow idle checkpoint_every",
     "frames and their positions": "frames flyback scan_shape scan_number position_unit "
     "position_columns scan_region scan_rotation scan_mirror datasets parameters orientation",
     "the detector": "valid dark flat_field center dc binning detector_gain read_noise "
@@ -361,6 +363,10 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
             parser.error("the following arguments are required: FILE")
         if options.join is None and len(options.files) > 1 and (options.follow or options.mpi):
             parser.error(f"--{'mpi' if options.mpi else 'follow'} takes one scan at a time")
+        if options.angles and not options.stack:
+            parser.error("--angles goes with --stack FILE")
+        if options.stack and (options.join is not None or len(options.files) < 2):
+            parser.error("--stack needs several scans that are not joined")
         if options.join is not None and options.follow:
             parser.error("--follow takes one file, so leave out --join")
     return options
@@ -384,6 +390,13 @@ def build_parser() -> argparse.ArgumentParser:
     reconstruct = command("reconstruct", "FILE [FILE ...] ", purpose)
     reconstruct.add_argument("files", **FILE, nargs="*")
     _add_options(reconstruct, OPTIONS)
+    purpose = "Put stored results on one grid, for tomography or spectroscopy."
+    stack = command("stack", "RESULT [RESULT ...] -o FILE ", purpose)
+    stack.add_argument("files", type=Path, metavar="RESULT", nargs="+")
+    stack.add_argument("-o", "--output", **FILE, required=True, help="the NeXus file")
+    stack.add_argument("--overwrite", **FLAG, help="replace an earlier stack")
+    for name in ("angles", "reference"):
+        stack.add_argument(_flag(name), **RUNNING[name])
     info = command("info", "FILE ", "Say what a scan or a result holds, and what looks wrong.")
     info.add_argument("file", type=Path)
     info.add_argument(

@@ -21,7 +21,7 @@ from ..plotting import plot_summary
 from ..resolution import estimate_resolution
 from ..series.entries import SeriesEntry, recording
 from ..series.workers import count_workers, run_all, threads_for_each
-from . import log, series
+from . import log, series, stack
 from .leftovers import Leftovers
 from .messages import explained, plain, show_warning
 from .outputs import Outputs, choose_outputs, save_picture
@@ -51,6 +51,8 @@ def _overrides(options: argparse.Namespace, outputs: Outputs) -> dict[str, Any]:
 def _calibration(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `calibrated_image` that the picture and the TIFF file share."""
     reference = options.reference
+    if options.stack and reference != "auto":
+        reference = None  # a box or a mask is in the stack's pixels
     return {
         "reference": read_mask("reference", reference)
         if isinstance(reference, Path)
@@ -191,11 +193,18 @@ def run(options: argparse.Namespace) -> int:
     for_scripts, entries = sys.stdout, []
     with redirect_stdout(sys.stderr if options.json else sys.stdout):
         try:
+            if options.stack:
+                options.files = stack.without_stack(options.files, options.stack)
             entries = series.plan(options)
+            if options.stack:
+                replaces = bool(options.overwrite or options.resume)
+                stack.check([x.result for x in entries], options.stack, options, overwrite=replaces)
             _take_all(entries, options)
         finally:
             if len(entries) > 1:
                 log.info(f"\n{series.table(entries)}")
             if options.json and speaks and entries:
                 print(series.as_json(entries), file=for_scripts)
+        if options.stack:
+            stack.write(entries, options.stack, options)
     return series.status(entries, strict=bool(options.strict))

@@ -16,6 +16,7 @@ SHAPE = 74, 108  # pixels of a projection, which holds every window
 RADIUS = 17.0  # pixels
 OFF_AXIS = np.array([4.0, 3.0])  # pixels across the beam and along it, at an angle of 0
 N_PORES = 40
+HOLLOW = 0.8  # the share of the material that is missing at a pore's centre
 EDGE = 1.5  # pixels, over which the pillar's surface is blurred
 ENERGY, PIXEL_SIZE = 8000.0, 20e-9  # electronvolts, and metres at that energy
 HC = 1.239841984e-6  # electronvolt metres
@@ -32,6 +33,8 @@ class PillarTruth(NamedTuple):
     """Likewise."""
     shifts: HostArray
     """The pixels, down and across, by which the stage had moved the pillar in each scan."""
+    volume: HostArray
+    """The phase of each voxel at the first energy, by row, against the beam and by column."""
 
 
 def _pores(rng: np.random.Generator) -> HostArray:
@@ -52,8 +55,19 @@ def _thickness(pores: HostArray, degrees: float, shift: HostArray, zoom: float =
     thickness = np.tile(solid, (SHAPE[0], 1))
     for height, *place, size in pores:
         squares = (rows[:, None] - height) ** 2 + (columns - (place + OFF_AXIS) @ across_beam) ** 2
-        thickness -= 0.8 * np.sqrt(2 * np.pi) * size * np.exp(-squares / (2 * size**2))
+        thickness -= HOLLOW * np.sqrt(2 * np.pi) * size * np.exp(-squares / (2 * size**2))
     return thickness
+
+
+def _volume(pores: HostArray) -> HostArray:
+    """The share of each voxel that is material. `_thickness` gives its exact projections."""
+    rows, across = (np.arange(n) - n // 2 for n in SHAPE)
+    across, along = across - OFF_AXIS[0], -across[:, None] - OFF_AXIS[1]
+    solid = (1 + erf((RADIUS - np.hypot(across, along)) / EDGE)) / 2
+    heights, xs, zs, sizes = pores.T[:, :, None, None]
+    down = np.exp(-((rows - heights) ** 2) / (2 * sizes**2))[:, 0]
+    sections = np.exp(-((across - xs) ** 2 + (along - zs) ** 2) / (2 * sizes**2))
+    return solid - HOLLOW * np.tensordot(down.T, sections, 1)
 
 
 def _edge(energies: HostArray) -> tuple[HostArray, HostArray]:
@@ -84,7 +98,8 @@ def make_pillar_series(
     scans : list of Scan
         Each has 120 frames of 32 x 32 pixels, and its probe.
     truth : named tuple
-        Of `phase` and `optical_density`, on pixels of 20 nm, and the stage's `shifts`.
+        Of `phase` and `optical_density`, on pixels of 20 nm, the stage's `shifts`, and the
+        `volume` that the phase is a projection of.
     """
     angles, energies = np.broadcast_arrays(np.atleast_1d(angles), np.atleast_1d(energies))
     if angles.ndim != 1 or not (np.abs(energies / ENERGY - 1) <= 0.02).all():
@@ -109,6 +124,5 @@ def make_pillar_series(
             simulate(sample, beam, positions, noise=NOISE, geometry=geometry, random_state=rng)
         )
     still = np.array([_thickness(pores, angle, np.zeros(2)) for angle in angles])
-    return scans, PillarTruth(
-        phases[:, None, None] * still, densities[:, None, None] * still, shifts
-    )
+    phase, density = (x[:, None, None] * still for x in (phases, densities))
+    return scans, PillarTruth(phase, density, shifts, phases[0] * _volume(pores))

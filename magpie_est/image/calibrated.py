@@ -1,7 +1,7 @@
 """The image of a result, levelled and unwrapped, with its pixel size and its origin."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -57,10 +57,6 @@ def is_blind(model: Any) -> bool:
     return bool(getattr(model, "refine_probe", False))
 
 
-def _with_each_slice(view: View, slices: list[HostArray]) -> View:
-    return replace(view, slices=slices[0][None] if len(slices) == 1 else np.array(slices))
-
-
 def _levelled(view: View, region: HostArray, *, keeps_magnitude: bool) -> View:
     slices = []
     for wave in view.slices:
@@ -68,7 +64,7 @@ def _levelled(view: View, region: HostArray, *, keeps_magnitude: bool) -> View:
         if keeps_magnitude:
             level = level._replace(value=level.value / abs(level.value))
         slices.append(level.removed_from(wave))
-    return _with_each_slice(view, slices)
+    return view.with_slices(slices)
 
 
 def prepared_view(
@@ -83,7 +79,7 @@ def prepared_view(
     view = view_of(model)
     levels = remove_ramp or reference is not None
     if levels:  # roughly, since a steep ramp survives neither interpolation nor binning
-        view = _with_each_slice(view, [remove_phase_ramp(x, view.lit) for x in view.slices])
+        view = view.with_slices([remove_phase_ramp(x, view.lit) for x in view.slices])
     if scan_axes:
         view = in_scan_axes(view, model)
     if scanned_area:

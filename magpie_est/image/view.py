@@ -34,6 +34,10 @@ class View:
         """The product of the slices."""
         return self.slices[0] if len(self.slices) == 1 else self.slices.prod(axis=0)
 
+    def with_slices(self, slices: list[HostArray]) -> "View":
+        # A large image has no room for a copy.
+        return replace(self, slices=slices[0][None] if len(slices) == 1 else np.array(slices))
+
     def cut(self, box: Box) -> "View":
         return replace(
             self,
