@@ -13,9 +13,10 @@ FWHM = 2.355  # of a Gaussian blur, over its rms width
 # From a measurement to the error that goes with it, in simulations with a known truth.
 PER_HALF_SCAN_ERROR = 1.2
 PER_BROAD_ERROR = 0.6
-PER_ROOT_OF_MISFIT = 0.09  # a small misfit reaches the image as noise does
+PER_ROOT_OF_MISFIT = 0.06  # a small misfit reaches the image as noise does
 PER_MISFIT = 2.0  # a large one is the sign of a wrong model
-PER_STRAIN = 1.4
+VARYING_PROBE = 0.01  # radians of broad phase, which a beam's wander and the sample can trade
+PER_STRAIN = 1.1
 PER_OPEN_AMPLITUDE = 1.5  # the first guess of the probe leaves its own mark in open waves
 PER_CUBED_DISTURBANCE = 6.0  # cubed, since the whole fit has had several times the test's epochs
 
@@ -32,6 +33,13 @@ def _from_misfit(figures: dict[str, float]) -> float:
     return math.hypot(PER_ROOT_OF_MISFIT * likely**0.5, PER_MISFIT * sure)
 
 
+def _from_broad_phase(job: Job, figures: dict[str, float]) -> float:
+    if not sees_broad_features(job):
+        return 0.0
+    traded = VARYING_PROBE / figures["contrast"] if job.parameters.get("n_probe_variations") else 0
+    return math.hypot(PER_BROAD_ERROR * figures["broad_error"], traded)
+
+
 def parts_of_error(job: Job, figures: dict[str, float]) -> dict[str, float]:
     """What each source adds, by the code of the objection that it would raise."""
     return {
@@ -40,7 +48,7 @@ def parts_of_error(job: Job, figures: dict[str, float]) -> dict[str, float]:
         "ambiguous": PER_OPEN_AMPLITUDE * figures["open_share"] ** 0.5,
         "in_step": figures["probe_ripple"],
         "distorted": PER_STRAIN * figures["strain"],
-        "broad_features": PER_BROAD_ERROR * figures["broad_error"] * sees_broad_features(job),
+        "broad_features": _from_broad_phase(job, figures),
         "absorbs": figures["forbidden"],
         "unexplained": _from_misfit(figures),
         # The bowl may well be the sample's own, so by itself it fails no image.
