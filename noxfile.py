@@ -120,7 +120,7 @@ def nxtomo(session: nox.Session) -> None:
 @nox.session
 def gpu(session: nox.Session) -> None:
     """Run the array-API tests on CuPy, then a benchmark. `-- cupy-cuda13x` picks another build."""
-    session.install("-e", ".", *(session.posargs or ["cupy-cuda12x>=14"]), *groups("test"))
+    session.install("-e", ".", *(session.posargs or ["cupy-cuda12x[ctk]>=14"]), *groups("test"))
     session.run("python", "-c", "import cupy; cupy.ones(1).get()")  # fail, not skip, without a GPU
     session.run("pytest", "-k", "cupy")
     session.run("python", "examples/benchmarks/device.py", "cupy")

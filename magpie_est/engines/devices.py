@@ -9,9 +9,10 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..arrays import Array, HostArray, running_on
+from ..arrays import Array, HostArray, move, running_on
 
 SHARE_OF_MEMORY = 0.25  # of the total, since what is free changes from one fit to the next
+UPLOAD_BYTES = 2**26
 LIBRARIES = {"cuda": "cupy", "torch": "torch", "jax": "jax"}
 
 
@@ -36,13 +37,29 @@ def affordable(n_bytes: int, like: Array) -> int:
     import cupy
 
     with running_on(like):
-        while n_bytes:
-            try:
-                cupy.empty(2 * n_bytes, np.uint8)  # its pool keeps the block for what follows
-                break
-            except MemoryError:
-                n_bytes //= 2
-    return n_bytes
+        pool = cupy.get_default_memory_pool()
+        free = like.device.mem_info[0] + pool.free_bytes()
+        if limit := pool.get_limit():
+            free = min(free, limit - pool.used_bytes())
+    return min(n_bytes, max(free, 0) // 2)
+
+
+def uploaded(frames: Array, like: Array) -> Array:
+    """The frames on the device of `like`.
+
+    CuPy copies through page-locked memory, which it rounds up to a power of two and keeps. So a
+    whole scan goes to its card in pieces.
+    """
+    if not (compat.is_cupy_array(like) and isinstance(frames, np.ndarray)):
+        return move(frames, like)
+    import cupy
+
+    count = max(UPLOAD_BYTES // frames[:1].nbytes, 1)
+    with running_on(like):
+        on_card = cupy.empty(frames.shape, frames.dtype)
+        for start in range(0, len(frames), count):
+            on_card[start : start + count] = cupy.asarray(frames[start : start + count])
+    return on_card
 
 
 def staging(shape: tuple[int, ...], dtype: Any, like: Array) -> HostArray:

@@ -1,7 +1,8 @@
 """Measured amplitudes, held whole where they fit and otherwise streamed in blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from array_api_compat import device, is_writeable_array
 from ..arrays import Array, HostArray, is_foreign, move, namespace, real_dtype
 from ..physics.projection import to_amplitude
 from ..scan import Scan, access
-from .devices import affordable, memory_for_batches, staging
+from .devices import affordable, memory_for_batches, staging, uploaded
 
 BLOCKS_IN_FLIGHT = 3  # one in use, one being read, one not yet freed
 RUNS_PER_BLOCK = 32  # a block mixes this many stretches of the file, to keep the sweep random
@@ -47,21 +48,21 @@ class FrameStream:
             frames, kept = np.arange(len(scan)), access.kept(scan)
             layout = "amplitudes", self._double, pixels is None
             if layout not in kept:
-                kept[layout] = self._load(frames)
-            self._resident = Block(frames, move(kept[layout], like))
+                kept[layout] = self._load(frames, np.empty)
+            self._resident = Block(frames, uploaded(kept[layout], like))
 
     def blocks(self, rng: np.random.Generator) -> Iterator[Block]:
         """Every frame once. The next block is read while the caller works on this one."""
         if self._resident is not None:
             yield self._resident
             return
-        plan = self._plan(rng)
+        plan, pinned = self._plan(rng), partial(staging, like=self._like)
         with ThreadPoolExecutor(1) as reader:
-            pending = reader.submit(self._load, plan[0])
+            pending = reader.submit(self._load, plan[0], pinned)
             for index, frames in enumerate(plan, start=1):
                 amplitudes = pending.result()
                 if index < len(plan):
-                    pending = reader.submit(self._load, plan[index])
+                    pending = reader.submit(self._load, plan[index], pinned)
                 yield Block(frames, move(amplitudes, self._like))
 
     def _plan(self, rng: np.random.Generator) -> list[HostArray]:
@@ -83,7 +84,7 @@ class FrameStream:
             return namespace(piece).fft.ifftshift(piece, axes=(1, 2))
         return piece
 
-    def _load(self, frames: HostArray) -> Array:
+    def _load(self, frames: HostArray, allocate: Callable[..., HostArray]) -> Array:
         scan, start = self._scan, 0
         pieces = (
             self._arranged(to_amplitude(counts, valid, scan.saturation))
@@ -97,7 +98,7 @@ class FrameStream:
         if is_foreign(first):
             amplitudes = xp.empty(shape, dtype=first.dtype, device=device(first))
         else:
-            amplitudes = staging(shape, first.dtype, self._like)
+            amplitudes = allocate(shape, first.dtype)
         for piece in chain([first], pieces):
             amplitudes[start : start + piece.shape[0], ...] = piece
             start += piece.shape[0]

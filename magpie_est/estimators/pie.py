@@ -23,6 +23,12 @@ from .inputs import count_levels, taking_x
 from .parameters import Auto, CoarseCorrection, Constraint, NoiseModel, documented
 
 
+def _like_light(value: Any, light: Array) -> Array:
+    """The regularization in the shape and the precision of the light, as the kernels read it."""
+    u = move(as_numeric("regularization", value), light, light.dtype)
+    return namespace(light).broadcast_to(u, light.shape)
+
+
 def _check_regularization(value: Any, light: Array) -> Array:
     u = as_numeric("regularization", value)
     check_together("regularization", u, "probe", light)
@@ -31,7 +37,7 @@ def _check_regularization(value: Any, light: Array) -> Array:
             f"regularization must be real, of shape {tuple(light.shape)}; got {u.shape}."
         )
     xp = namespace(light)
-    u = xp.broadcast_to(move(u, light, light.dtype), light.shape)
+    u = _like_light(u, light)
     # A formula such as ePIE's may round to just below zero at the brightest pixel.
     if not bool(xp.all(xp.isfinite(u) & (u >= -1e-5 * light))):
         raise ValueError("regularization must be finite and not negative.")
@@ -166,7 +172,7 @@ class RPIE(Retriever):
             return None
         light = intensity(state.probe)
         u = _check_regularization(own(light) if callable(own) else own, light)
-        return own if callable(own) else lambda _: u
+        return (lambda light: _like_light(own(light), light)) if callable(own) else lambda _: u
 
     def _rule(self, state: State) -> SweepRule:
         whole_pixels = state.canvas.place(state.positions, state.probe.shape[1:]).shifts is None

@@ -4,6 +4,7 @@ import ctypes
 import importlib.util
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import cupy
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 from sklearn.base import clone
 
 from magpie_est import MAGPIE, RPIE, Geometry
-from magpie_est.engines.cuda import check, kernels
+from magpie_est.engines.cuda import check, engine, kernels
 from tests.helpers import FAR_FIELD, NEAR_FIELD, assert_close, rebuilt, small_scan
 
 pytestmark = pytest.mark.filterwarnings("error:The CUDA kernels")
@@ -186,3 +187,30 @@ def test_divergence_stays_visible():
     huge = np.full(scan.object_shape, 1e30, np.complex64)
     with pytest.raises(FloatingPointError):
         RPIE(init=huge, **TEN).fit(on_gpu(scan))
+
+
+@pytest.mark.parametrize(
+    "formula", [lambda light: 0.1 * (light.max() - light).astype(np.float64), lambda _: 2.0]
+)
+def test_a_regularization_of_any_precision_or_shape_reaches_the_kernels_whole(formula):
+    host, model = small_scan()[0], RPIE(regularization=formula, **TEN)
+    expected = model.fit(host).reconstruction_
+    found = model.fit(host.with_probe(cupy.asarray(host.probe))).reconstruction_
+    assert_close(found, expected, 1e-3)
+
+
+def test_a_passing_lack_of_memory_does_not_turn_the_kernels_off(card, compiled_from):
+    compiled_from(SOURCE)
+    probe, size = cupy.asarray(np.ones((1, 24, 24), "F")), card.size
+    card.size = card.used
+    assert check.kernels_for(probe) is None
+    card.size = size
+    assert check.kernels_for(probe) is not None
+
+
+def test_an_option_that_the_kernels_do_not_know_goes_to_the_array_engine(monkeypatch):
+    task = SimpleNamespace(state=check._problem(np.ones((8, 8), "F"), 1, blind=True)[1])
+    task.rule, task.descent = check.BLIND, None
+    assert engine._has_kernels(task)
+    monkeypatch.setattr(engine, "KNOWN_OPTIONS", set(engine.KNOWN_OPTIONS) - {"poisson"})
+    assert not engine._has_kernels(task)

@@ -29,7 +29,9 @@ def _problem(like: Array, modes: int, *, blind: bool) -> tuple[Workload, State]:
     steps = np.array([[0, 0], [0.3, 0.1], [0.1, 0.4], [1.4, 0], [0, 1.5]]) * window
     positions = np.rint(steps) + blind * rng.uniform(0, 0.4, steps.shape)
     frames = np.prod(window) * rng.exponential(modes, (len(steps), *window))
-    scan = Scan(frames, positions, valid=rng.random(window) > 0.05 * blind, dc="corner")
+    saturation = float(np.quantile(frames, 0.8)) if blind else None
+    valid = rng.random(window) > 0.05 * blind
+    scan = Scan(frames, positions, valid=valid, saturation=saturation, dc="corner")
     canvas = access.canvas(scan)
     slices, probe = (
         move(np.exp(rng.normal(0, 0.3, shape) + 2j * rng.normal(size=shape)), like, like.dtype)
@@ -73,6 +75,8 @@ def checked(device: int, window: Shape, dtype: Any) -> tuple[Kernels | None, str
         with cupy.cuda.Device(device), np.errstate(all="ignore"):
             kernels = Kernels(window, np.finfo(dtype).dtype.type)
             found = differences(kernels, cupy.empty(window, dtype))
+    except MemoryError:  # which may pass, and must not be remembered as a failure
+        raise
     except Exception as error:  # a compiler, a driver and cuFFT each have errors of their own
         return None, f"failed to compile or run ({type(error).__name__}: {str(error).strip()})"
     if found[worst := max(found, key=found.__getitem__)] > TOLERANCE:
@@ -83,7 +87,10 @@ def checked(device: int, window: Shape, dtype: Any) -> tuple[Kernels | None, str
 def kernels_for(probe: Array) -> Kernels | None:
     """None if the array engine has to do the work."""
     device, (height, width) = probe.device.id, probe.shape[-2:]
-    kernels, finding = checked(device, (height, width), probe.dtype)
+    try:
+        kernels, finding = checked(device, (height, width), probe.dtype)
+    except MemoryError:
+        return None
     if kernels is None and device not in _failed:
         _failed.add(device)
         warnings.warn(

@@ -20,7 +20,18 @@ from ..stream import Block
 from ..workload import Workload
 from .kernels import MOST_FRAMES, Kernels, count_cells
 
+KNOWN_OPTIONS = (
+    *("step", "alpha", "regularization", "n_levels", "coherent", "gated", "poisson"),
+    *("probe_step", "refine_positions", "refine_background", "moments"),
+)
 UNCUT = 8  # with the powers of two above it, as many sizes as CuPy keeps plans for
+
+
+def _has_kernels(task: Pass) -> bool:
+    """Whether the kernels know all that a pass asks for. A new option goes to the array engine."""
+    state, known = task.state, {name: getattr(task.rule, name) for name in KNOWN_OPTIONS}
+    has_more = any(x is not None for x in (state.weights, state.phases, task.descent))
+    return state.object.shape[0] == 1 and not has_more and task.rule == SweepRule(**known)
 
 
 def _forward(waves: Array) -> Array:
@@ -50,8 +61,7 @@ class CudaEngine(PortableEngine):
 
     def _begin(self, task: Pass) -> None:
         state = task.state
-        has_more = any(x is not None for x in (state.weights, state.phases, task.descent))
-        self._is_fused = state.object.shape[0] == 1 and not has_more
+        self._is_fused = _has_kernels(task)
         super()._begin(task)
         if self._is_fused:
             shape = len(task.placement.corners), task.n_columns

@@ -44,3 +44,19 @@ result_type, can_cast = _dtypes(_np.result_type), _dtypes(_np.can_cast)
 
 def is_available():
     return True
+
+
+class _Pool:
+    """It keeps nothing that has been freed, and has no limit."""
+
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return cuda.card.used
+
+    def get_limit(self):
+        return 0
+
+
+get_default_memory_pool = _Pool
