@@ -16,13 +16,11 @@ def outcome(words: list[str]) -> str:
         main(["reconstruct", *words, "--quiet", "--n-jobs=1", "-o", folder])
         model = load_result(next(Path(folder).glob("*.h5")))
     misfit, report = model.history_["misfit"][-1], model.report_
-    return f"{model.n_iter_} | {misfit:.5f} | {report.error:.2f}, {report.verdict}"
+    stated = f"{report.error:.2f}, {report.verdict}"
+    return f"{model.n_iter_} | {misfit:.5f} | {stated} | {report.frc_resolution:.1f}"
 
 
 def measured() -> list[str]:
-    """The command with no settings, and then without the level that spans the object."""
-    rows = [
-        f"{name} | {outcome(words)} | {outcome([*words, '--no-whole-object'])}"
-        for name, words in measured_scans().items()
-    ]
-    return table("Scan | Epochs | Misfit | Stated error | Without: epochs | Misfit | Error", rows)
+    """The command with no settings."""
+    rows = [f"{name} | {outcome(words)}" for name, words in measured_scans().items()]
+    return table("Scan | Epochs | Relative misfit | Stated error | Resolution in pixels", rows)
