@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm, hsv_to_rgb
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.ndimage import binary_fill_holes
 
@@ -357,8 +357,8 @@ def plot_convergence(
         axis.set_minor_formatter("")
     if np.ptp(np.log10(ax.get_ylim())) < 1.2:
         ax.yaxis.set_major_locator(MaxNLocator(5))
-    if against == "time" and np.ptp(np.log10(ax.get_xlim())) < 1.2:
-        ax.xaxis.set_major_locator(MaxNLocator(5))
+    if against == "time" and np.ptp(np.log10(ax.get_xlim())) < 2.5:  # decades are too few
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.set(
         xlabel="Time (s)" if against == "time" else "Epoch",
         ylabel=key.capitalize(),

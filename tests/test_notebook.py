@@ -1,9 +1,12 @@
 """What things show of themselves in a notebook, and the example notebook."""
 
+import ast
 import base64
 import io
+import json
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import sklearn
@@ -64,3 +67,23 @@ def test_a_model_shows_its_image_and_its_report(xp):
     assert pictures(html)["Phase"][..., 3].sum() == pytest.approx(lit_area(model).sum())
     with sklearn.config_context(display="text"):
         assert model._repr_mimebundle_() == {"text/plain": repr(model)}
+
+
+def run_cell(source, names):
+    """Returns the value of a last line that is an expression, which is what a notebook shows."""
+    cell = ast.parse(source)
+    last = cell.body.pop() if isinstance(cell.body[-1], ast.Expr) else None
+    exec(compile(cell, "cell", "exec"), names)
+    return last and eval(compile(ast.Expression(last.value), "cell", "eval"), names)
+
+
+def test_the_example_notebook_runs_and_shows_what_it_says(pytestconfig):
+    path = pytestconfig.rootpath / "examples" / "studying_the_algorithms.ipynb"
+    cells, names = json.loads(path.read_text())["cells"], {}
+    values = [run_cell("".join(x["source"]), names) for x in cells if x["cell_type"] == "code"]
+    plt.close("all")
+    shown = [pictures(x._repr_html_()) for x in values if hasattr(x, "_repr_html_")]
+    assert [len(x) for x in shown] == [3, 3]
+    assert names["magpie"].history_["error"][-1] < names["rpie"].history_["error"][-1]
+    assert names["errors"]["total variation"] < 0.9 * names["errors"]["no prior"]
+    assert names["losses"][-1] < 0.05 * names["losses"][0]

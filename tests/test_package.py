@@ -43,7 +43,7 @@ LAYERS = [
         "multigrid",
         "physics",
     ),
-    *("record", "scan", "report", "display", "arrays", "version"),
+    *("record", "scan", "report", "display", "typed_base", "arrays", "version"),
 ]
 
 

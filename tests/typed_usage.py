@@ -24,6 +24,7 @@ def wrong(scan: Scan) -> None:
     print(MAGPIE().no_such_attribute)  # type: ignore[attr-defined]
     print(load_result("result.h5").reconstruction)  # type: ignore[attr-defined]
     print(LBFGSRetriever().gains_)  # type: ignore[attr-defined]
+    print(magpie_est.priors.TotalVariation().wieght)  # type: ignore[attr-defined]
     print(magpie_est.no_such_name)  # type: ignore[attr-defined]
     MAGPIE(noise_model="gaussian")  # type: ignore[arg-type]
     MAGPIE(n_iter_=3)  # type: ignore[call-arg]

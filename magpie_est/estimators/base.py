@@ -35,13 +35,13 @@ from ..solvers import loop, schedule
 from ..solvers.loop import HISTORY_KEYS
 from ..solvers.solver import Solver
 from ..state import State
+from ..typed_base import BaseEstimator
 from . import edits
 from .inputs import as_modes, as_scan, count_threads, draw_seed, frame_axes, taking_x
 from .overview import fit_html
 from .parameters import Auto, EngineName, Seed, check_parameters
 from .reuse import as_it_was_fitted, continued_state, state_for, with_fitted_geometry
 from .start import first_object
-from .typed_base import BaseEstimator
 
 SECONDS_BETWEEN_LOG_LINES = 60
 NOT_REPEATED = (

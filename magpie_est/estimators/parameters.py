@@ -71,7 +71,8 @@ PARAMETERS = {
         '{"auto", "paper", "gated"}',
         _one_of("auto", "paper", "gated"),
         'The paper\'s can be unstable for a beam with dark tails. "gated" lets a frame correct a '
-        'pixel only as far as it lights it best. "auto" is the paper\'s where that is safe.',
+        'pixel only as far as it lights it best. "auto" is the paper\'s where that is safe, '
+        "and ends with rPIE's steps if even the gated one stalls far above the noise.",
     ),
     "damping": Parameter(
         "float > 0",

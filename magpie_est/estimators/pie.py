@@ -177,12 +177,13 @@ class RPIE(Retriever):
     def _rule(self, state: State) -> SweepRule:
         whole_pixels = state.canvas.place(state.positions, state.probe.shape[1:]).shifts is None
         changes = self.refine_probe or self.refine_positions or state.object.shape[0] > 1
+        n_levels = 0 if state.coarse_correction == "none" else self._n_levels(state.probe.shape)
         return SweepRule(
             alpha=state.alpha or 0.0,
             regularization=self._own_regularization(state),
-            n_levels=self._n_levels(state.probe.shape),
+            n_levels=n_levels,
             coherent=state.probe.shape[0] == 1 and whole_pixels and not changes,
-            gated=state.coarse_correction == "gated" and self._n_levels(state.probe.shape) > 0,
+            gated=state.coarse_correction == "gated" and n_levels > 0,
             poisson=self.noise_model == "poisson",
             probe_step=float(self.refine_probe),
             refine_positions=bool(self.refine_positions),
@@ -223,8 +224,8 @@ class MAGPIE(RPIE):
     {sweep attributes}
     n_levels_ : int
         The number of coarse grids.
-    coarse_correction_ : {"paper", "gated"}
-        Which one ran.
+    coarse_correction_ : {"paper", "gated", "none"}
+        Which one ran last.
 
     References
     ----------
@@ -256,6 +257,7 @@ class MAGPIE(RPIE):
         if self.coarse_correction != "auto":
             state.coarse_correction = self.coarse_correction
         elif state.coarse_correction is None or state.judged_for != self._setting():
+            state.coarse_correction = None
             is_safe = stability.paper_is_safe(state, self._rule(state), engine.work)
             state.coarse_correction = "paper" if is_safe else "gated"
         state.judged_for = self._setting()

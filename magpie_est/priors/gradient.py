@@ -7,9 +7,9 @@ from numbers import Integral, Real
 
 import numpy as np
 from array_api_compat import is_array_api_obj
-from sklearn.base import BaseEstimator
 
 from ..arrays import Array, copy, namespace, on_their_device, tiny
+from ..typed_base import BaseEstimator
 from . import flux
 
 

@@ -10,6 +10,7 @@ from ..engines import Engine, Measures, Outcome, SweepRule
 from ..physics.background import step_background
 from ..physics.probe_refinement import aperture, relaxation
 from ..scan import access
+from ..scan.noise import signal_and_noise
 from ..state import State
 from . import (
     beam,
@@ -84,8 +85,8 @@ class Sweeps(Solver):
             # A constraint sets the object's scale, and near-field frames pin the probe down.
             hold_power, hold_centre = not self.extras.constraint, not self.engine.near_field
             gauge.hold_probe(state, hold_power=hold_power, hold_centre=hold_centre)
-        if self.extras.may_gate and not self.rule.gated and stability.is_slipping(state.misfits):
-            self.rule, state.coarse_correction = replace(self.rule, gated=True), "gated"
+        if self.extras.may_gate:
+            self._review_coarse_correction()
         alpha, step = float(state.alpha or 0), 1.0
         if self.follows_schedule:
             alpha, step = schedule.split(alpha)
@@ -104,6 +105,36 @@ class Sweeps(Solver):
             if not np.isfinite(outcome.measures.misfit):  # it has gone back, with a calmer step
                 return self.step()
         return outcome.measures
+
+    @cached_property
+    def _noise(self) -> float:
+        """The misfit that the frames' noise explains."""
+        work = self.engine.work
+        return work.once(lambda: signal_and_noise(work.own))[1]
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether only the object is fitted, freely and at one alpha, as in the paper."""
+        rule, extras = self.rule, self.extras
+        refines = rule.probe_step or rule.refine_positions or rule.refine_background
+        has_extras = extras.refine_gains or extras.constraint or extras.prior is not None
+        is_thin = self.state.object.shape[0] == 1
+        return is_thin and not (refines or has_extras or self.follows_schedule)
+
+    def _review_coarse_correction(self) -> None:
+        """Where it does harm, go from the paper's correction to the gated one, and then to none."""
+        state = self.state
+        if state.coarse_correction == "paper" and stability.is_slipping(state.misfits):
+            self.rule, state.coarse_correction = replace(self.rule, gated=True), "gated"
+        elif (
+            state.coarse_correction == "gated"
+            and self._is_plain
+            and stability.is_trapped(state.misfits, lambda: self._noise)
+        ):
+            # Even gated, the coarse grids can keep a defect alive that rPIE's steps remove.
+            self.rule = replace(self.rule, gated=False, n_levels=0)
+            state.coarse_correction = "none"
+            state.snapshots = None  # the image has not settled under the new step
 
     def _refine(self, outcome: Outcome, rule: SweepRule, step: float) -> None:
         state, work = self.state, self.engine.work

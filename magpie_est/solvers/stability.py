@@ -1,5 +1,6 @@
 """``coarse_correction="auto"``: whether the paper's sweep is safe for a probe and a scan."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
@@ -12,13 +13,15 @@ from ..multigrid import v_cycle
 from ..scan import Scan, access
 from ..scan.canvas import Canvas
 from ..state import State
-from .schedule import windows_per_pixel
+from .schedule import NEGLIGIBLE_MISFIT, windows_per_pixel
+from .stopping import has_stalled
 
 # Of a uniform error, the share that coarse grids correct in one window, and in all over a pixel.
 SURELY_SAFE = 0.3, 1.5
 TOO_DENSE_TO_TRY = 12.0
 TRIAL_FRAMES, TRIAL_EPOCHS = 36, 18
 LAG = 1.5  # how far the paper's misfit may stay above the gated one's
+FAR_ABOVE_NOISE = 100.0  # times the misfit that noise explains; a noisy fit ends within a few
 
 
 def _trial_misfits(state: State, rule: SweepRule, scan: Scan) -> list[float]:
@@ -74,3 +77,10 @@ def paper_is_safe(state: State, rule: SweepRule, work: Workload) -> bool:
 def is_slipping(misfits: list[float]) -> bool:
     """Whether the misfit has risen by more than a sweep's randomness, or rounding, explains."""
     return bool(misfits) and misfits[-1] > 1.3 * min(misfits) + 1e-9
+
+
+def is_trapped(misfits: list[float], noise: Callable[[], float]) -> bool:
+    """Whether the misfit has stopped falling, far above the share of it that `noise` explains."""
+    if not has_stalled(misfits) or misfits[-1] < NEGLIGIBLE_MISFIT:
+        return False
+    return misfits[-1] > FAR_ABOVE_NOISE * noise()

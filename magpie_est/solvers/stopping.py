@@ -49,6 +49,7 @@ def _has_settled(solver: Solver, changes: snapshots.Changes) -> tuple[bool, bool
     now, before = min(misfits[-epochs:]), min(misfits[-2 * epochs : -epochs])
     is_level, is_gaining = now >= LEVEL * before, now < GAINING**slack * before
     is_fair = not solver.follows_schedule or misfits[-1] < (state.fair_misfit or math.inf)
+    is_fair = is_fair and state.coarse_correction != "none"  # given up far above the noise
     # New probe modes show in the misfit long before they move the image.
     if solver.follows_schedule and is_fair and (not is_gaining or max(image) < STILL):
         if image.drift < NEGLIGIBLE_DRIFT * slack:
@@ -83,6 +84,8 @@ def _least_stage(solver: Solver) -> int:
     # In the near field the broad phase moves so slowly that a few epochs would not show it.
     if solver.engine.near_field and solver.follows_schedule and (state.alpha or 0) <= 1:
         return round(2 * PATIENT_EPOCHS * state.patience)
+    if state.coarse_correction == "none":  # rPIE's steps take a while to remove a defect
+        return 2 * PATIENT_EPOCHS
     return snapshots.MIN_STAGE
 
 

@@ -101,9 +101,9 @@ def test_a_progress_bar_writes_little_to_a_log(capsys):
     assert "\r" not in log
 
 
-def test_a_stock_search_that_cannot_score_stops():
+def test_a_stock_search_that_cannot_score_is_told_why():
     scan, _ = datasets.make_scan(object_size=64, frame_size=16)
-    search = GridSearchCV(MAGPIE(max_iter=1, tol=0), {"alpha": [0.1, 1]}, cv=2)
+    search = GridSearchCV(MAGPIE(max_iter=1, tol=0), {"alpha": [0.1, 1]}, cv=2, error_score="raise")
     with pytest.raises(ValueError, match="Pass positions= or a Scan"):
         search.fit(scan.frames, probe=scan.probe, positions=scan.positions)
 

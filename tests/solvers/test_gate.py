@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from magpie_est import MAGPIE, RPIE, datasets
 from magpie_est.engines.gating import make_gate
-from magpie_est.metrics import image_error
+from magpie_est.metrics import complex_error, image_error, lit_area
 from magpie_est.multigrid import build_levels, v_cycle
 from magpie_est.probes import with_defocus
 from tests import oracle
@@ -72,3 +72,30 @@ def test_auto_gives_the_papers_iterates_where_they_are_safe(sizes):
     )
     assert auto.coarse_correction_ == "paper"
     np.testing.assert_array_equal(auto.reconstruction_, paper.reconstruction_)
+
+
+def pinhole_scan(noise=0.0):
+    radius = np.hypot(*(np.indices((32, 32)) - 16))
+    pinhole = with_defocus(1 / (1 + np.exp(2 * (radius - 9.75))), 11.55)
+    truth, positions = 0.5 + 0.5 * datasets.photo_object((68, 68)), 6 * np.argwhere(np.ones((7, 7)))
+    probe = pinhole / abs(pinhole).max()
+    return datasets.simulate(truth, probe, positions, noise=noise, random_state=0), truth
+
+
+def test_a_gated_fit_that_is_trapped_ends_with_rpies_steps():
+    scan, truth = pinhole_scan()
+    settings = {"levels": 7, "max_iter": 150, "random_state": 0}
+    auto, gated = (MAGPIE(coarse_correction=x, **settings).fit(scan) for x in ("auto", "gated"))
+    errors = [complex_error(m.reconstruction_, truth, lit_area(m)) for m in (auto, gated)]
+    assert auto.coarse_correction_ == "none" and errors[0] < 0.005 < 0.02 < errors[1]
+
+    in_parts = MAGPIE(**settings | {"max_iter": 50, "warm_start": True})
+    while getattr(in_parts, "n_iter_", 0) < auto.n_iter_:
+        in_parts.fit(scan)
+    np.testing.assert_array_equal(in_parts.reconstruction_, auto.reconstruction_)
+    assert in_parts.set_params(max_iter=1).fit(scan[1:]).coarse_correction_ == "gated"
+
+
+def test_a_gated_fit_that_stalls_at_its_noise_keeps_the_coarse_grids():
+    model = MAGPIE(max_iter=40, tol=0, random_state=0).fit(pinhole_scan(noise=0.5)[0])
+    assert model.coarse_correction_ == "gated"

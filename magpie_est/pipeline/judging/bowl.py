@@ -60,7 +60,7 @@ def measure(image: HostArray, blur: float) -> Bowl:
 
     # Terms that are orthonormal where the image is open: 2 for a ramp, 3 for a bowl, and the rest.
     monomials = _slopes_of_terms(points, range(1, DEGREE + 1))
-    triangle = np.linalg.qr(monomials * np.c_[trust], mode="r")
+    triangle = np.asarray(np.linalg.qr(monomials * np.c_[trust], mode="r"))
     terms = monomials @ np.linalg.pinv(triangle)
     sizes = _robust_fit(terms, half_side * np.angle(beats), trust)
     prominence = np.mean(sizes[2:5] ** 2) / (np.mean(sizes[5:] ** 2) + 1e-30)
