@@ -319,7 +319,7 @@ def _in_pixels(recording: Recording, plan: Preparation) -> tuple[Geometry | None
             missing = " and ".join(name for name in names if getattr(stored, name) is None)
             raise ValueError(
                 f"Positions are lengths, but the scan lacks {missing} to turn them into pixels. "
-                "Pass what is missing, in metres, or pass pixel_size, or semi_angle and voltage."
+                "Pass what is missing, in metres, or pass pixel_size."
             )
         positions = positions / stored.pixel_size
     if stored == Geometry():
