@@ -151,7 +151,7 @@ def plot(pairs, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("tables", nargs="*", default=list(TABLES))
-    parser.add_argument("--draws", default="10:13")
+    parser.add_argument("--draws", default="40:43")
     parser.add_argument("--plot", help="a file for the stated errors against the true ones")
     options, pairs = parser.parse_args(), {}
     warnings.simplefilter("ignore")
