@@ -93,6 +93,7 @@ _HOMES = (
 )
 _SUBMODULES = (
     "datasets",
+    "fourier",
     "metrics",
     "model_selection",
     "multigrid",

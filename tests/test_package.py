@@ -20,6 +20,7 @@ LAYERS = [
         "cli",
         "stacks",
         "series",
+        "fourier",
         "pipeline",
         "plotting",
         "model_selection",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..beam import find_focus
+from ..fourier.files import holds_result, holds_stack
 from ..io import load_result, load_scan
 from ..io.files import check_writable
 from ..io.load import describe_file
@@ -25,6 +26,7 @@ from ..pipeline.starting.pupil import Beats
 from ..scan import DataWarning, Geometry, Scan, access
 from ..scan.maps import IDENTITY, is_near, pitch_of
 from ..solvers.beam import flicker
+from . import fourier
 from .messages import plain, show_warning
 from .outputs import is_our_picture, save_picture
 from .parser import LOADING, as_flags, given
@@ -127,6 +129,9 @@ def _draw(source: Any, options: argparse.Namespace) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    if holds_stack(options.file) or holds_result(options.file):
+        _print(fourier.describe(options.file, options))
+        return
     if options.picture:
         _check_picture(options.picture)
     if is_result(options.file) or options.methods:

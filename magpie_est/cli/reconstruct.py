@@ -11,6 +11,7 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from ..fourier.files import holds_stack
 from ..io import export_probe, export_tiff, save_result
 from ..io.checkpoint import Supervisor
 from ..io.files import claimed
@@ -21,7 +22,7 @@ from ..plotting import plot_summary
 from ..resolution import estimate_resolution
 from ..series.entries import SeriesEntry, recording
 from ..series.workers import count_workers, run_all, threads_for_each
-from . import log, series, stack
+from . import fourier, log, series, stack
 from .leftovers import Leftovers
 from .messages import explained, plain, show_warning
 from .outputs import Outputs, choose_outputs, save_picture
@@ -108,6 +109,10 @@ def _write(
 
 
 def _reconstruct(entry: Entry, options: argparse.Namespace) -> Supervisor:
+    if holds_stack(entry.files[0]):
+        with Supervisor(entry.result, options.checkpoint_every) as supervisor:
+            entry.report = fourier.reconstruct(entry.files[0], entry.result, options)
+        return supervisor
     writes = options.comm is None or options.comm.rank == 0
     with claimed(entry.result) if writes else nullcontext():
         outputs = choose_outputs(entry.result, options)

@@ -20,6 +20,7 @@ from . import nexus_view, stored_record, stored_state
 from .files import FileError, StrPath, check_writable, reading, shielded, writing
 
 FORMAT, FORMAT_VERSION = "magpie_est result", 4
+FOURIER = "fourier"  # in place of an estimator's name, in a result of Fourier ptychography
 ARRAY_PARAMETERS = ("init", "regularization")
 
 
@@ -151,7 +152,10 @@ def load_result(path: StrPath) -> Retriever:
             raise FileError("this is not a magpie_est result. For a scan, use load_scan.")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
             raise FileError(f"it has format version {version}. Upgrade magpie_est to open it.")
-        if (name := hdf5.text(file.attrs["estimator"])) not in ESTIMATORS:
+        name = hdf5.text(file.attrs["estimator"])
+        if name == FOURIER:
+            raise FileError("it is of Fourier ptychography. Use magpie_est.fourier.load_result.")
+        if name not in ESTIMATORS:
             raise FileError(
                 f"it names an unknown estimator, {name!r}. Upgrade magpie_est to open it."
             )
