@@ -36,7 +36,8 @@ class Focus:
     width : (float, float)
         There, the full width at half maximum of the intensity summed over the other direction.
     depth : (float, float)
-        The length of beam that is at most the root of 2 times as wide as the focus.
+        The length of beam that is at most the root of 2 times as wide as the focus. This goes by
+        the profile's squared integral over the integral of its square, and not by `width`.
     astigmatism : float
         The distance between the two line foci of the beam's rays, in whatever directions they lie.
     astigmatism_degrees : float

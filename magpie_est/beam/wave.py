@@ -95,6 +95,7 @@ class Beam:
     def propagated(self, distance: float) -> "Beam":
         """The beam so many metres further downstream, by Fresnel's propagator.
 
+        The distance counts from this beam's `place`, which need not be the sample.
         The window follows the beam's axis, and grows by as much as the beam can spread.
         """
         if not math.isfinite(distance):

@@ -13,7 +13,8 @@ class Result:
     Attributes
     ----------
     specimen_ : complex ndarray of shape (k h, k w)
-        The transmission over the field of the images, whose pixel (i, j) lies at (k i, k j).
+        The transmission over the field of the images, on pixels that are k times finer. The
+        whole number k follows from the LEDs' reach. An image's pixel (i, j) lies at (k i, k j).
         A magnitude of 1 is the mean of a bright-field image. The phase's constant and ramp,
         which the images leave open, are taken off.
     pixel_size_ : float
@@ -28,8 +29,8 @@ class Result:
     leds_ : ndarray of shape (N, 2)
         The LEDs' corrected places.
     brightness_ : ndarray of shape (N,)
-        Each LED's, times its image's exposure, over that of the bright field. It is NaN for an
-        image that was left out.
+        Each LED's brightness times its image's exposure, over the median of that in the bright
+        field. It is NaN for an image that was left out.
     report_ : Report
     """
 

@@ -27,7 +27,8 @@ class CalibratedImage:
     phase : ndarray
         In radians.
     lit : bool ndarray
-        Where the scan gave light. The other pixels mean nothing.
+        Where the scan gave light; with `scanned_area`, only within that area. The other pixels
+        mean nothing.
     pixel_size : (float, float) or None
         In metres, down and across.
     origin : (float, float)

@@ -93,7 +93,7 @@ def make_stack(results: Iterable[Any], *, angles: Any = None, reference: Referen
         Paths of results, fitted estimators, or the entries of `reconstruct_series`. One that is
         missing or has failed keeps its place, and is flagged.
     angles : array of shape (n,) or path, optional
-        In degrees, about an axis that runs down the columns. With them, the stack holds
+        In degrees, about an axis that is vertical in the image. With them, the stack holds
         tomographic projections of the phase, and the sample needs air at both sides. Without
         them, it holds the optical density and the phase of one view, as at several energies.
     reference : (slice, slice) or bool array, optional
