@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from .estimators import MAGPIE, MGOPT, RPIE, LBFGSRetriever, Retriever, SurrogateMM
-from .estimators.fitted import state_of
+from .estimators import MAGPIE, MGOPT, RPIE, BlindMAGPIE, LBFGSRetriever, Retriever, SurrogateMM
+from .estimators.fitted import refines_probe, state_of
 from .report import CORRECTION, TRUSTWORTHY, UNFINISHED, Report
 from .scan import Geometry
 from .scan.geometry import length_in_words
@@ -16,7 +16,12 @@ CITATION = (
     'B. Zhang, Q. Li and Z. W. Di, "MAGPIE: Multilevel-Adaptive-Guided solver for ptychographic '
     'phase retrieval", arXiv:2504.10118 (2025).'
 )
+BLIND_CITATION = (
+    'Zhang, Deng, Jiang and Di, "Stochastic multigrid method for blind ptychographic phase '
+    'retrieval", arXiv:2511.01793 (2025).'
+)
 SOLVERS = {
+    BlindMAGPIE: "blind MAGPIE, which updates the object and the probe by geometric means [2]",
     RPIE: "the regularised ptychographic iterative engine (rPIE)",
     LBFGSRetriever: "the L-BFGS method",
     SurrogateMM: "majorisation-minimisation with a quadratic surrogate",
@@ -109,9 +114,9 @@ def _solver(model: Retriever) -> Iterator[str]:
 def _unknowns(model: Retriever, state: State) -> Iterator[str]:
     n_modes = state.probe.shape[0]
     modes = f" ({n_modes} incoherent modes)" if n_modes > 1 else ""
-    refines_probe = getattr(model, "refine_probe", False)
+    is_blind = refines_probe(model)
     unknowns = {
-        f"the probe{modes}": refines_probe,
+        f"the probe{modes}": is_blind,
         "the probe's variation from frame to frame": state.variations is not None,
         "the positions": getattr(model, "refine_positions", False),
         "each frame's flux": getattr(model, "refine_gains", False),
@@ -119,7 +124,7 @@ def _unknowns(model: Retriever, state: State) -> Iterator[str]:
     }
     if refined := [name for name, is_refined in unknowns.items() if is_refined]:
         yield f"Along with the object, it refined {_listed(refined)}."
-    if not refines_probe:
+    if not is_blind:
         yield f"The probe{modes} was held fixed."
 
 
@@ -194,4 +199,5 @@ def methods_paragraph(model: Retriever) -> str:
         *_physics(model, state, geometry),
         *(_quality(report, geometry) if report else ()),
     ]
-    return f"{' '.join(sentences)}\n\n[1] {CITATION}"
+    sequel = f"\n[2] {BLIND_CITATION}" if isinstance(model, BlindMAGPIE) else ""
+    return f"{' '.join(sentences)}\n\n[1] {CITATION}{sequel}"

@@ -154,3 +154,9 @@ def test_a_record_from_another_rank_does_not_have_the_scan_descanned_again():
     broadcast = pickle.loads(pickle.dumps(job.record))  # as mpi4py sends it
     assert job.changed(record=broadcast).cleaned is descanned
     assert job.noting(descan=0.06 * np.eye(2)).cleaned is not descanned
+
+
+def test_positions_that_are_moved_off_the_object_are_refused():
+    model = MAGPIE(max_iter=1, tol=0).fit(SCAN)
+    with pytest.raises(ValueError, match="off the fitted object"):
+        model.positions_ = model.positions_ + 50

@@ -5,7 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from magpie_est import MAGPIE, Finding, LBFGSRetriever, Report, methods_paragraph, save_result
+from magpie_est import (
+    MAGPIE,
+    BlindMAGPIE,
+    Finding,
+    LBFGSRetriever,
+    Report,
+    methods_paragraph,
+    save_result,
+)
 from magpie_est.cli import main
 from tests.helpers import FAR_FIELD, small_scan
 
@@ -63,3 +71,8 @@ def test_a_stored_result_tells_of_its_model_its_corrections_and_its_verdict(tmp_
         "doubtful",
     ):
         assert words in text
+
+
+def test_a_blind_fit_says_that_it_refined_the_probe_and_cites_the_sequel():
+    text = methods_paragraph(BlindMAGPIE(max_iter=2, tol=0).fit(small_scan()[0]))
+    assert "refined the probe" in text and "held fixed" not in text and "2511.01793" in text

@@ -130,6 +130,8 @@ def _draw(source: Any, options: argparse.Namespace) -> None:
 
 def run(options: argparse.Namespace) -> None:
     if holds_stack(options.file) or holds_result(options.file):
+        if options.methods:
+            raise ValueError("Fourier ptychography has no --methods. Leave it out.")
         _print(fourier.describe(options.file, options))
         return
     if options.picture:

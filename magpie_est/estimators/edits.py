@@ -17,6 +17,7 @@ from ..state import State
 
 # The fields of a state that its fitted arrays show.
 MODEL = ("object", "probe", "positions", "gains", "background", "variations", "weights")
+OVERHANG = 2.0  # pixels beyond the object, which a shift of the probe can still stand for
 
 
 @dataclass
@@ -79,6 +80,21 @@ def _changed_copies(model: Any, state: State) -> list[FittedArray]:
     return changed
 
 
+def _check_positions(before: State, after: State) -> None:
+    """Refuse positions that were moved off the object. Refined ones may lie a little beyond it."""
+    first = np.array(after.canvas.origin)
+    last = first + after.canvas.shape - after.probe.shape[1:]
+
+    def overhang(positions: HostArray) -> float:
+        return float(max((first - positions).max(), (positions - last).max(), 0))
+
+    if overhang(after.positions) > overhang(before.positions) + OVERHANG:
+        raise ValueError(
+            "positions_ has been moved off the fitted object. Put the positions back, or fit "
+            "scan.with_positions(positions) afresh."
+        )
+
+
 def take_edits(model: Any) -> None:
     """Give the model a state that agrees with whatever has been written to its arrays."""
     state = model._state
@@ -87,13 +103,18 @@ def take_edits(model: Any) -> None:
         if not edited:
             return
         for attribute in edited:
-            state = attribute.write(state, copy(vars(model)[attribute.name]))
+            value = _checked(attribute.name, vars(model)[attribute.name], attribute.read(state))
+            state = attribute.write(state, value)
+        _check_positions(model._state, state)
         # The product of edited slices is out of date, and so are the slices of an edited product.
         for attribute in _changed_copies(model, state):
             del vars(model)[attribute.name]
     # The solver's last steps led to another model, but the course of the fit so far still counts.
     model._state = replace(
-        state.without_memory(), misfits=state.misfits, judged_for=state.judged_for
+        state.without_memory(),
+        misfits=state.misfits,
+        judged_for=state.judged_for,
+        phases=state.phases,
     )
     model._edited = model._edited | {attribute.name for attribute in edited}
 

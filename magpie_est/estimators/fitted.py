@@ -49,6 +49,11 @@ def state_of(model: object) -> State:
     return checked(model)._fitted_state()
 
 
+def refines_probe(model: Retriever) -> bool:
+    """Whether the probe was fitted along with the object, which leaves a phase ramp open."""
+    return bool(getattr(model, "refine_probe", hasattr(model, "probe_alpha")))
+
+
 def workload_of(model: Retriever) -> Workload | None:
     """That of a fit in progress, whose processes must act together."""
     return checked(model)._work

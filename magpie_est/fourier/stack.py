@@ -75,6 +75,8 @@ def _positive(name: str, value: object) -> float:
 
 
 def _real_array(name: str, values: object) -> HostArray:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values, but a stack has no mask. Fill them in first.")
     array = np.asarray(to_host(values))
     if array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must hold real numbers; got {array.dtype}.")

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..arrays import HostArray, on_their_device
+from ..estimators.fitted import refines_probe
 from ..metrics import remove_phase_ramp
 from ..physics.unwrapping import unwrapped
 from ..report import ImageWarning
@@ -55,7 +56,7 @@ class CalibratedImage:
 
 def is_blind(model: Any) -> bool:
     """Whether the probe was refined, which leaves the image's ramp open."""
-    return bool(getattr(model, "refine_probe", False))
+    return refines_probe(model)
 
 
 def _levelled(view: View, region: HostArray, *, keeps_magnitude: bool) -> View:

@@ -1,5 +1,6 @@
 """Moving images onto one grid: interpolation, registration, and the area that they share."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +8,12 @@ from scipy import ndimage
 
 from ..arrays import HostArray
 from ..image.view import Box
+from ..scan import DataWarning
 
 LEAST_OVERLAP = 0.5  # of the smaller image, at a shift that is considered
 LEAST_LIKENESS = 0.5  # the correlation below which an image has not been registered
 N_ROUNDS = 2  # of registration against the mean of the other images
+SMALL = 0.7  # of the usual side, for an image whose scan may have been aborted
 
 
 def inner_box(mask: HostArray) -> Box:
@@ -124,4 +127,10 @@ def shared_span(corners: HostArray, shapes: HostArray) -> tuple[HostArray, HostA
     shape = np.floor(last - start + 1e-6).astype(int) + 1
     if (shape < 2).any():
         raise ValueError("The images share no area. Check that they are all of the same sample.")
+    if len(small := np.flatnonzero((shapes < SMALL * np.median(shapes, axis=0)).any(axis=1))):
+        message = (
+            f"{len(small)} image(s) are far smaller than the others, and all are cut to their "
+            "size. Leave out any scan that was aborted."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
     return corners + start, shape

@@ -47,10 +47,13 @@ def _warn_of_slips(names: Sequence[str], degrees: HostArray) -> None:
     def by_number(name: str) -> list[Any]:
         return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"(\d+)", name))]
 
-    if list(names) == sorted(names) != sorted(names, key=by_number):
+    numbered = [by_number(name) for name in names]
+    is_one_series = len({tuple(parts[::2]) for parts in numbered}) == 1
+    is_monotonic = numbered in (sorted(numbered), sorted(numbered, reverse=True))
+    if is_one_series and not is_monotonic:
         message = (
-            "The files are in alphabetical order, in which 10 comes before 2. "
-            "Check that the angles are in that order too."
+            "The files are not in the order of their numbers. In alphabetical order, 10 comes "
+            "before 2. Check that the angles are in the same order as the files."
         )
         warnings.warn(message, DataWarning, stacklevel=3)
     if 1 < np.ptp(degrees) <= 2 * np.pi and len(degrees) > 10:

@@ -133,4 +133,5 @@ def test_a_detector_that_is_not_linear_does_not_pass(power):
     e.frames = 1e3 * (e.expose() / 1e3) ** power
     with pytest.warns(ImageWarning):
         model = reconstruct(e.scan(geometry=None))
+    assert model.report_.figures["exponent"] == pytest.approx(power, rel=0.05)
     assert e.error(model) > 0.15

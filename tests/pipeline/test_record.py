@@ -184,7 +184,10 @@ def test_a_stored_checkpoint_scores_its_file_and_resumes(name):
     assert 0.5 < misfit / stored.history_["misfit"][-1] < 1.3
     model = reconstruct(source, resume=FIXTURES / name)
     assert model.converged_ and -model.score(load_scan(source)) < 0.8 * misfit
-    assert model.report_.corrections == stored.report_.corrections
+    # From format 4 on, the sentences on the fitted model come only with the verdict.
+    later = model.report_.corrections[len(stored.report_.corrections) :]
+    assert model.report_.corrections == (*stored.report_.corrections, *later)
+    assert not later or name == "result_v4.h5"
     assert model.report_.frames_left_out.tolist() == [5]
     assert model.report_.pixels_left_out.tolist() == [[2, 12]]
 

@@ -30,6 +30,11 @@ def marks(job: Job, figures: dict[str, float]) -> Iterator[Finding]:
             model, advice = RICHER_MODELS[name]
             sentence = f"A trial with {model} explains {min(gain, 1):.0%} of the rest."
             yield doubt(f"needs_{name}", sentence, advice)
+    if figures["exponent"] != 1:
+        power = 1 / figures["exponent"]
+        sentence = f"The detector's reading goes with the light to the power of {1 / power:.2f}."
+        advice = f"The detector is not linear. Raise the frames to the power of {power:.2f}."
+        yield doubt("not_linear", sentence, advice)
     is_explained = figures["unexplained"] <= limits.EXPLAINED
     if figures["static_share"] > STATIC and not is_explained:
         sentence = f"{figures['static_share']:.0%} of the misfit is the same in every frame."
@@ -95,7 +100,7 @@ def objection(job: Job, code: str, figures: dict[str, float]) -> tuple[str, str]
             f"The frames leave the image open: {figures['disturbance_left']:.0%} of a disturbance "
             "remains when it is fitted again.",
             "Check that the frames belong to their positions, and that both axes of the stage have "
-            "moved. Otherwise scan with more overlap.",
+            "moved. Otherwise scan with a smaller step.",
         ),
         "ambiguous": (
             "The positions do not tell the sample from the probe: they lie on a spot, a line or a "

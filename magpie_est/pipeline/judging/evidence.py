@@ -21,7 +21,7 @@ from ...state import State
 from .. import limits
 from ..job import Job
 from ..regions import cubic_surface, scanned_area
-from . import ambiguity, bowl, recovery
+from . import ambiguity, bowl, linearity, recovery
 from .halves import Halves, fit_halves
 from .patch import BLUR, Patch
 from .residuals import Residuals
@@ -63,6 +63,7 @@ class Scanned:
 def _about_frames(job: Job, state: State, outcome: Outcome) -> dict[str, float]:
     residuals = Residuals(state, job.scan)
     figures = residuals.figures(outcome.misfits, job.statistics.totals)
+    figures["exponent"] = linearity.exponent_of_reading(job, state, figures["unexplained"])
     has_rest = figures["unexplained"] > limits.NEGLIGIBLE
     travel, explained = residuals.smear() if has_rest else (0.0, 0.0)
     excess_share = max(1 - figures["shot_noise"] / (figures["misfit"] or 1), LEAST_EXCESS)
