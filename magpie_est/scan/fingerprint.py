@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import HostArray, to_host
+from ..arrays import HostArray, on_their_device, to_host
 from .checksum import checksum
 from .sample import read_frames
 from .scan import Scan
@@ -26,6 +26,7 @@ def _parts_of(wave: HostArray) -> HostArray:
     return np.stack([wave.real, wave.imag])
 
 
+@on_their_device
 def fingerprint(scan: Scan) -> Fingerprint:
     """The scan's fingerprint. It is the same whether the frames are in a file or on any device."""
     indices = np.unique(np.linspace(0, len(scan) - 1, N_FRAMES).astype(int))

@@ -19,6 +19,7 @@ from magpie_est import (
     metrics,
     save_result,
 )
+from magpie_est.arrays import running_on
 from tests.helpers import FAR_FIELD, assert_close, assert_same_bits, rebuilt, small_scan
 
 SCAN, TRUTH = small_scan()
@@ -107,7 +108,8 @@ def test_every_fitted_array_can_be_written_to(tmp_path):
 def test_an_edit_works_in_every_library(xp):
     scan = xp.scan(SCAN)
     model = RPIE(batch_size=30, **SHORT).fit(scan)
-    model.reconstruction_ = model.reconstruction_ * 2
+    with running_on(scan):
+        model.reconstruction_ = model.reconstruction_ * 2
     expected = ForwardModel(scan).loss(model.reconstruction_)
     assert metrics.residual(model, scan) == pytest.approx(expected)
 

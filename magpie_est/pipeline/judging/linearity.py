@@ -31,7 +31,7 @@ LEFT = 1 / 3  # of what the frames as they are leave unexplained
 def _is_suspect(job: Job, state: State, unexplained: float) -> bool:
     """Whether the detector does not count photons, and a plain model has not been enough."""
     noise = noise_of(job.scan)
-    if noise.gain == noise.step or exposure_of(job.scan).is_noisy or not job.has_trials:
+    if noise.gain == noise.step == 1 or exposure_of(job.scan).is_noisy or not job.has_trials:
         return False
     is_coherent = mode_shares(to_host(state.probe))[0] > COHERENT
     return unexplained > limits.NOTICEABLE or not is_coherent or state.object.shape[0] > 1
