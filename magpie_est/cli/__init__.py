@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from .messages import explained, plain, show_warning
+from .messages import explained, plain, show_warning, surviving_closed_pipes
 from .parser import build_parser, parse
 
 __all__ = ["build_parser", "main"]
@@ -52,6 +52,7 @@ def _load(command: str) -> Any:
         atexit.register(gc.freeze)
 
 
+@surviving_closed_pipes()
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(arguments)
     options.comm = None

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,14 @@ FLAG: dict[str, Any] = {"action": "store_const", "const": True}
 SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 METRES: dict[str, Any] = {"type": float, "metavar": "M"}
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+
+
+class _Output(argparse.Action):
+    """Stores a path, and whether it ended in a slash, which a `Path` forgets."""
+
+    def __call__(self, parser: Any, options: Any, text: Any, flag: str | None = None) -> None:
+        options.output = Path(text)
+        options.output_is_folder = text.endswith(("/", os.sep))
 
 
 def _numbers(text: str, kind: type) -> Any:
@@ -244,7 +253,11 @@ PREPARING: dict[str, dict[str, Any]] = {
     "device": {"help": "cpu (the default), cuda[:N] for CuPy, jax[:DEVICE] or torch:DEVICE"},
 }
 RUNNING: dict[str, dict[str, Any]] = {
-    "output": {**FILE, "help": "the result (default: NAME_magpie.h5), or a folder for several"},
+    "output": {
+        "action": _Output,
+        "metavar": "FILE",
+        "help": "the result (default: NAME_magpie.h5), or a folder for several",
+    },
     "overwrite": {**FLAG, "help": "replace an earlier result and its pictures"},
     "join": {
         **FILE,

@@ -29,6 +29,10 @@ class Entry(SeriesEntry):
 
 def plan(options: argparse.Namespace) -> list[Entry]:
     files, output = options.files, options.output
+    if vars(options).get("output_is_folder"):
+        if output.is_file():
+            raise ValueError(f"--output ends in a slash, but {output} is a file. Name a folder.")
+        output.mkdir(parents=True, exist_ok=True)
     if options.join is not None or len(files) == 1:
         name = f"{files[0].resolve().stem}{ENDING}"
         is_folder = output and output.is_dir()

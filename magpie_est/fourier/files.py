@@ -2,11 +2,13 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..arrays import HostArray
 from ..io import stored_record
+from ..io.export import display_ranges
 from ..io.files import FileError, StrPath, reading, shielded, writing
 from ..io.results import FORMAT, FORMAT_VERSION, FOURIER, check_destination
 from ..scan.lazy import open_hdf5
@@ -176,7 +178,8 @@ def export_tiff(result: Result, path: Path) -> None:
     import tifffile
 
     channels = np.stack([np.abs(result.specimen_), np.angle(result.specimen_)]).astype(np.float32)
-    metadata = {"axes": "CYX", "mode": "grayscale", "unit": "nm", "Labels": ["magnitude", "phase"]}
+    metadata: dict[str, Any] = {"axes": "CYX", "mode": "grayscale", "unit": "nm"}
+    metadata |= {"Labels": ["magnitude", "phase"], "Ranges": display_ranges(channels)}
     resolution = (1e-9 / result.pixel_size_,) * 2
     with writing(path, overwrite=True) as temporary:
         tifffile.imwrite(temporary, channels, imagej=True, resolution=resolution, metadata=metadata)

@@ -14,6 +14,8 @@ from .frames import count_frames, written_frames
 from .recording import FramesLast, Recording
 
 CLEAR_FLYBACK = 4.0  # standard errors
+CLEAR_REPEATS = 2.0  # how much more frames must differ between points than at one
+POINTS_COMPARED = 9
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,47 @@ def _drop_surplus(recording: Recording) -> None:
         )
 
 
+def _repeat_positions(recording: Recording) -> None:
+    """Give each position to several frames in a row, if they show that they share it."""
+    assert recording.positions is not None
+    stored, n_points = LazyFrames.of(recording.frames), len(recording.positions)
+    repeats, rest = divmod(len(stored), n_points)
+    if rest or repeats < 2 or n_points < 3:
+        return
+
+    def change(index: int) -> float:
+        """From the frame before to this one."""
+        pair = np.nan_to_num(stored[np.array([index - 1, index])].astype(float), posinf=0)
+        before, after = np.sqrt(np.maximum(pair, 0))
+        return float(np.sum((after - before) ** 2))
+
+    starts = repeats * np.unique(np.linspace(1, n_points - 1, POINTS_COMPARED).astype(int))
+    between = np.median([change(start) for start in starts])
+    within = (np.median([change(start + k) for start in starts]) for k in range(1, repeats))
+    if all(between > CLEAR_REPEATS * difference for difference in within):
+        recording.positions = np.repeat(recording.positions, repeats, axis=0)
+        recording.caveats.append(
+            f"There are {len(stored)} frames for {n_points} positions. They are alike in runs of "
+            f"{repeats}, so each run is given one position."
+        )
+
+
+def _cure(recording: Recording, n_frames: int, n_positions: int) -> str:
+    """What to do about unequal numbers of frames and positions."""
+    if n_frames < n_positions:
+        if recording.truncated:
+            return f"{recording.truncated.name} is truncated within a frame. Copy it again."
+        return "Give one for each frame."
+    drop = "frames= or flyback to drop those that are not the scan's."
+    if n_positions and n_frames % n_positions == 0:
+        repeats = n_frames // n_positions
+        return (
+            f"If each point has {repeats} frames, pass positions that list it {repeats} times. "
+            f"If not, pass {drop}"
+        )
+    return f"Pass {drop}"
+
+
 def _reconcile(recording: Recording, *, is_raster: bool) -> None:
     """Find out why there are not as many frames as positions."""
     assert recording.positions is not None
@@ -122,6 +165,8 @@ def _reconcile(recording: Recording, *, is_raster: bool) -> None:
     _pair_by_numbers(recording)
     if is_raster and recording.selection is None:
         _drop_surplus(recording)
+    if recording.selection is None:
+        _repeat_positions(recording)
 
 
 def match_frames(recording: Recording, choice: Choice, *, growing: bool, is_raster: bool) -> None:
@@ -135,10 +180,9 @@ def match_frames(recording: Recording, choice: Choice, *, growing: bool, is_rast
     n_frames, n_positions = count_frames(recording), len(recording.positions)
     is_cut_short = n_frames < n_positions == recording.n_expected and not choice
     if n_frames != n_positions and not (growing or is_cut_short):
-        cure = "Pass frames= or flyback to drop those that are not the scan's."
         raise FileError(
             f"it has {n_frames} frames{' left' * bool(choice)}, but there are {n_positions} "
-            f"positions. {cure if n_frames > n_positions else 'Give one for each frame.'}"
+            f"positions. {_cure(recording, n_frames, n_positions)}"
         )
     rows = np.arange(min(n_frames, n_positions))
     if (written := written_frames(recording)) is not None:

@@ -25,6 +25,15 @@ def _pixels_per_nanometre(model: Retriever) -> tuple[float, float] | None:
     return (1e-9 / pitch[1], 1e-9 / pitch[0]) if pitch else None
 
 
+def display_ranges(channels: HostArray) -> list[float]:
+    """The least and the largest magnitude, then phase. Without them ImageJ shows both alike."""
+    ranges = []
+    for channel in np.moveaxis(channels, -3, 0):
+        values = channel[np.isfinite(channel)]
+        ranges += [float(values.min()), float(values.max())] if values.size else [0.0, 1.0]
+    return ranges
+
+
 def _write(
     model: Retriever, path: StrPath, channels: HostArray, overwrite: bool, **metadata: Any
 ) -> None:
@@ -33,6 +42,7 @@ def _write(
 
     labels = ["magnitude", "phase"] * len(channels)
     metadata |= {"axes": "ZCYX", "mode": "grayscale", "Labels": labels}
+    metadata["Ranges"] = display_ranges(channels)
     metadata[COUNTS] = float(state_of(model).total_counts)
     if len(channels) == 1:
         channels, metadata["axes"] = channels[0], "CYX"

@@ -94,6 +94,15 @@ def _beam(mean_frame: HostArray) -> HostArray:
     )
 
 
+def _confirmed_center(recording: Recording, mean_frame: HostArray) -> tuple[float, float] | None:
+    """A header's beam, unless the counts lie nearer the middle. Headers are often out of date."""
+    nominal = recording.nominal_center
+    if nominal is None or not mean_frame.any():
+        return nominal
+    beam, middle = _beam(mean_frame), np.array(mean_frame.shape) // 2
+    return nominal if math.dist(beam, nominal) < math.dist(beam, middle) else None
+
+
 def plan_preparation(
     recording: Recording, *, crop: Any, binning: int, center: Any, near_field: bool
 ) -> tuple[Preparation, str]:
@@ -117,6 +126,7 @@ def plan_preparation(
         if dark is None
         else np.nan_to_num(dark).astype(np.result_type(stored.dtype, np.float32)),
         efficiency=None if efficiency is None else efficiency.astype(np.float32),
+        cutoff=recording.cutoff,
     )
     counts, valid = plan(sample, picks)
     counts = np.maximum(counts, 0).astype(float) * (1.0 if valid is None else valid)
@@ -134,6 +144,8 @@ def plan_preparation(
                 raise FileError(str(error)) from None
             dc = "center"
     center = recording.center if center is None else center
+    if center is None and crop is not None and dc == "center":
+        center = _confirmed_center(recording, mean)
     if crop is None and binning == 1 and center is None:
         return plan, dc
 
@@ -176,6 +188,15 @@ def _report_gaps(gaps: HostArray, where: str) -> None:
         warnings.warn(message, DataWarning, stacklevel=4)
 
 
+def _report_overflows(overflows: HostArray, cutoff: float | None) -> None:
+    if count := int(overflows.sum()):
+        message = (
+            f"Masked {count} detector pixel(s) wherever they reach the header's cutoff of "
+            f"{cutoff:.0f} counts."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+
+
 def prepared_frames(recording: Recording, plan: Preparation, lazy: bool | str) -> tuple[Any, Any]:
     """The frames and their mask. Lazy frames mask their own gaps as they are read."""
     frames, stored = LazyFrames.of(recording.frames, plan), LazyFrames.of(recording.frames)
@@ -186,18 +207,21 @@ def prepared_frames(recording: Recording, plan: Preparation, lazy: bool | str) -
         lazy = size + n_bytes(frames.shape, np.float32) > min(
             AUTO_LAZY_BYTES, physical_memory() // 4
         )
-    gaps = np.zeros(stored.frame_shape, bool)
+    gaps, overflows = np.zeros((2, *stored.frame_shape), bool)
 
     def read(rows: HostArray) -> tuple[HostArray, HostArray | None]:
         indices = frames.stored_indices(rows)
         raw = stored[indices]
         if (found := find_gaps(raw, negative_flags=plan.negative_flags)) is not None:
             np.logical_or(gaps, found.any(axis=0), out=gaps)
+        if plan.cutoff is not None:
+            np.logical_or(overflows, raw.max(axis=0) >= plan.cutoff, out=overflows)
         return plan(raw, indices)
 
     if lazy:
         _, valid = read(np.arange(1))
         _report_gaps(gaps, "the first frame, and will mask any in the others")
+        _report_overflows(overflows, plan.cutoff)
         return frames, valid if valid is not None and valid.ndim == 2 else None
 
     check_fits_in_memory("the scan", size, "Pass lazy=True, or crop or bin the frames.")
@@ -214,4 +238,5 @@ def prepared_frames(recording: Recording, plan: Preparation, lazy: bool | str) -
         if valid.ndim == 3:
             valid[rows] = mask
     _report_gaps(gaps, "some or all frames")
+    _report_overflows(overflows, plan.cutoff)
     return counts, None if valid is None or valid.all() else valid

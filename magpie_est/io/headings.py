@@ -10,6 +10,10 @@ from .units import PIXELS, length_unit
 AXES = dict.fromkeys(("y", "row", "rows", "vertical", "vert"), 0)
 AXES |= dict.fromkeys(("x", "col", "column", "columns", "horizontal", "horiz", "hor"), 1)
 COUNTERS = ("frame", "index", "idx")
+POSSIBLE_COUNTERS = ("point", "no", "id", "n")  # these may count something else
+ORDINAL = "(number|num|no|nr|id|index|idx)"
+FRAME_COUNTER = re.compile(rf"frame{ORDINAL}?|(image|img|exposure|shot){ORDINAL}")
+OTHER_COUNTER = re.compile(rf"(scan)?(point|pt){ORDINAL}?|(position|pos)?{ORDINAL}|image|img")
 PROSE = {
     "position",
     "positions",
@@ -70,6 +74,30 @@ def measured_pairs(header: Sequence[str]) -> list[tuple[int, int]]:
 
     best = max(map(rank, pairs := axis_pairs(header)), default=0)
     return [pair for pair in pairs if rank(pair) == best]
+
+
+def _letters(heading: str) -> str:
+    return "".join(_words(heading))
+
+
+def counts_frames(heading: str) -> bool:
+    """Whether a heading says that its column numbers the frames, as `Frame #` does."""
+    return heading.lower() in COUNTERS or FRAME_COUNTER.fullmatch(_letters(heading)) is not None
+
+
+def counter_columns(header: Sequence[str]) -> list[int]:
+    """The columns that may number the frames, the likeliest first."""
+    names = [heading.lower() for heading in header]
+
+    def named(words: Sequence[str]) -> list[int]:
+        return [names.index(word) for word in words if word in names]
+
+    def spelled(pattern: re.Pattern[str]) -> list[int]:
+        return [i for i, name in enumerate(names) if pattern.fullmatch(_letters(name))]
+
+    of_frames = named(["frame"]) + spelled(FRAME_COUNTER)
+    others = named(COUNTERS + POSSIBLE_COUNTERS) + spelled(OTHER_COUNTER)
+    return list(dict.fromkeys(of_frames + others))
 
 
 def is_prose(cell: str) -> bool:

@@ -98,6 +98,7 @@ def load_scan(
     position_unit : {"px", "m", "mm", "um", "nm", "angstrom"}, optional
     scan_step : float or pair, optional
         The step of a raster whose frames are stored as (ny, nx, h, w), in place of `positions`.
+        A step of over 0.005 is in `position_unit`, if that is given, and any other in metres.
     scan_shape : (int, int), optional
         The rows and columns of a raster whose frames are stored one after another.
     scan_number : int, optional

@@ -15,9 +15,10 @@ from .frames import count_frames, whole_numbers
 from .recording import Recording
 from .region import check_region, keep_region
 from .table import Table
-from .units import PIXELS, length_unit, metres_per
+from .units import PIXELS, length_unit, metres_per, step_unit
 
 LARGEST_SCAN = 0.5  # metres; also the smallest, in pixels
+MAX_LISTED = 10  # scans, in a message
 
 
 def _by_rows(recording: Recording) -> None:
@@ -32,7 +33,10 @@ def _use_table(recording: Recording, tables: Sequence[Table], choice: Choice) ->
     counts = count_frames(recording), len(choice.among(recording))
     fitting = [x for x in tables if len(x.positions) in counts] if len(tables) > 1 else tables
     if len(fitting) != 1:
-        sizes = ", ".join(f"{x.label} ({len(x.positions)} points)" for x in fitting or tables)
+        scans = fitting or tables
+        sizes = ", ".join(f"{x.label} ({len(x.positions)} points)" for x in scans[:MAX_LISTED])
+        if len(scans) > MAX_LISTED:
+            sizes += f" and {len(scans) - MAX_LISTED} more, up to {scans[-1].label}"
         raise FileError(
             f"it has {counts[1]} frames, and the table has the scans {sizes}. "
             "Pass scan_number to choose one."
@@ -134,13 +138,14 @@ def complete_positions(
         raise FileError(f"positions must be finite, but row {row} is not. Correct it.")
     # Positions that grow with the frames say nothing of where the scan will end.
     is_planned = bool(tables) or step is not None
-    stated = options["position_unit"] if step is None else None
+    stated = options["position_unit"] if step is None else step_unit(options)
     unit = stated or recording.position_unit
     if unit is None:
         _check_pixels(recording, recording.positions)
     elif length_unit(unit) != PIXELS:
         span = float(np.ptp(recording.positions, axis=0).max())
         recording.positions = recording.positions * metres_per(unit)
+        step = None if step is None else np.multiply(step, metres_per(unit))
         if span * metres_per(unit) > LARGEST_SCAN:
             raise FileError(
                 f"positions span {span:.3g} {unit}, which cannot be. Pass position_unit."

@@ -50,11 +50,14 @@ class Preparation:
     valid: Any  # a boolean image, LazyFrames that are positive where valid, or None
     dark: HostArray | None
     efficiency: HostArray | None
+    cutoff: float | None = None  # the count from which a pixel has overflowed
 
     def __call__(self, frames: HostArray, indices: HostArray) -> tuple[HostArray, HostArray | None]:
         valid: Any = self.valid[indices] > 0 if isinstance(self.valid, LazyFrames) else self.valid
         if (gaps := find_gaps(frames, negative_flags=self.negative_flags)) is not None:
             valid = ~gaps if valid is None else valid & ~gaps
+        if self.cutoff is not None and (overflowed := frames >= self.cutoff).any():
+            valid = ~overflowed if valid is None else valid & ~overflowed
         if self.efficiency is not None:
             valid = (self.efficiency > 0) & (True if valid is None else valid)
         if valid is not None:

@@ -35,6 +35,8 @@ class Recording:
     efficiency: HostArray | None = None
     dc: str = "center"
     center: tuple[float, float] | None = None
+    nominal_center: tuple[float, float] | None = None  # for a crop, if the frames bear it out
+    cutoff: float | None = None  # the count from which a pixel has overflowed
     wavelength: float | None = None
     distance: float | None = None
     detector_pixel: Any = None
@@ -55,6 +57,7 @@ class Recording:
     frame_indexes: HostArray | None = None  # numbers that survive the loss of some frames
     position_indexes: HostArray | None = None  # and of some positions
     n_expected: int | None = None  # frames, where a header says so
+    truncated: Path | None = None  # a file that ends within a frame
     caveats: list[str] = field(default_factory=list)
 
 

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ..arrays import on_their_device, to_host
@@ -33,9 +34,24 @@ def is_result(path: Path) -> bool:
         return False
 
 
+def _is_damaged_hdf5(path: Path) -> bool:
+    try:
+        with open_hdf5(path):
+            return False
+    except OSError as error:
+        # An error of the system, such as a lock or a lack of permission, has a number.
+        is_in_use = "already open" in str(error)
+        return error.errno is None and not is_in_use and h5py.is_hdf5(path)
+
+
 def check_destination(path: Path, *, overwrite: bool) -> None:
     """Only a result may ever be replaced, so no slip of the hand destroys a scan."""
     if path.is_file() and not is_result(path):
+        if _is_damaged_hdf5(path):
+            raise FileExistsError(
+                f"{path} is truncated or damaged, so nothing shows that it was a result, and it "
+                "is not replaced. Delete it, or choose another name."
+            )
         raise FileExistsError(
             f"{path} exists and is not a result, so it is never replaced. Choose another name."
         )

@@ -12,7 +12,8 @@ MESH = re.compile(r"\w*mesh\w*\s+[a-z_]\S*(\s+[-+.\d]\S*){3}\s+[a-z_]", re.IGNOR
 
 class SpecScan(NamedTuple):
     label: str  # "22", and "22.2" for the second scan of that number
-    text: str  # as a plain table, with its lines where they were
+    text: str  # as a plain table
+    first_line: int  # of that text in the file
     header: list[str]
     motors: list[int]  # the columns that its command names, in that order
 
@@ -60,6 +61,6 @@ def scans(text: str) -> list[SpecScan]:
             lines[index] = "\t".join(line.split())
     ends = [*(start for start, *_ in found[1:]), len(lines)]
     return [
-        SpecScan(label, "\n" * start + "\n".join(lines[start:end]), header, motors)
+        SpecScan(label, "\n".join(lines[start:end]), start + 1, header, motors)
         for (start, label, header, motors), end in zip(found, ends, strict=True)
     ]

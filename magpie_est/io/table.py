@@ -7,6 +7,7 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,15 +20,19 @@ from .headings import COUNTERS
 from .units import PIXELS, metres_per
 
 MAX_BYTES = 2**29
+MAX_CELLS = 2**25  # of a workbook's sheet
+MAX_TITLE_LINES = 2000  # above the first row of numbers, not counting comments
+MAX_HEADING = 300  # characters that are looked at
 BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 ACCOUNTANTS_MINUS = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A))")  # but not a spreadsheet's #DIV/0!
-POSSIBLE_COUNTERS = ("point", "no", "id", "n")  # these may count something else
+QUOTED_CELL = re.compile(r'(?<![^,;|\t\r\n]) ?"((?:[^"]|"")*+)"(?![^,;|\t\r\n])')
+BREAK_IN_CELL = "\0"
 
 
 class Table(NamedTuple):
@@ -62,7 +67,7 @@ def _decode(raw: bytes) -> str:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:  # blanks, but a bracketed unit belongs to the name before it
-        cells = re.findall(r'"[^"]*"|\S+(?:\s*[(\[][^)\]]*[)\]])?', line)
+        cells = re.findall(r'"[^"]*"|\S+(?:\s*[(\[][^)\]]{0,300}[)\]])?', line)
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [ACCOUNTANTS_MINUS.sub(r"-\1\2", cell.strip().strip("\"'").strip()) for cell in cells]
@@ -77,11 +82,43 @@ def _is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
 
 
+def _value(cell: str) -> float:
+    return float(cell.lower().replace("d", "e").replace(",", "."))
+
+
 def _is_data(line: str) -> bool:
-    cells = [cell for cell in _split(line, _delimiter(line)) if cell]
+    if COMMENT.match(line):
+        return False
+    delimiter = _delimiter(line)
+    cells = [cell for cell in _split(line, delimiter) if cell]
     numbers = sum(map(_is_number, cells))
-    is_sentence = _delimiter(line) is None and not _is_number(cells[0] if cells else "")
-    return numbers >= max(2, len(cells) / 2) and not (is_sentence or COMMENT.match(line))
+    is_sentence = delimiter is None and not _is_number(cells[0] if cells else "")
+    return numbers >= max(2, len(cells) / 2) and not is_sentence
+
+
+def _lines(text: str, first_line: int = 1) -> list[tuple[int, str]]:
+    """The lines that are not empty, with their numbers. A quoted cell may span several."""
+
+    def on_one_line(cell: re.Match[str]) -> str:
+        parts = cell[0].splitlines()
+        # Two stray quotes, such as ditto marks, must not swallow the rows between them.
+        if len(parts) == 1 or any(map(_is_data, cell[1].splitlines())):
+            return cell[0]
+        return BREAK_IN_CELL.join(parts)
+
+    lines, number = [], first_line
+    for joined in QUOTED_CELL.sub(on_one_line, text).splitlines():
+        line = joined.replace(BREAK_IN_CELL, " ")
+        if line.strip(' \t,;|"'):
+            lines.append((number, line))
+        number += 1 + joined.count(BREAK_IN_CELL)
+    return lines
+
+
+def _first_data(lines: list[tuple[int, str]]) -> int | None:
+    """Which of the lines is the first row of numbers."""
+    uncommented = (i for i, (_, line) in enumerate(lines) if not COMMENT.match(line))
+    return next((i for i in islice(uncommented, MAX_TITLE_LINES) if _is_data(lines[i][1])), None)
 
 
 def _headings(line: str, delimiter: str | None, width: int) -> list[str]:
@@ -90,8 +127,8 @@ def _headings(line: str, delimiter: str | None, width: int) -> list[str]:
     cells = _split(line, delimiter)
     if len(cells) != width and delimiter in (None, "\t"):  # names with a blank in them
         wide = [cell for cell in re.split(r"\s{2,}|\t", line.strip()) if cell]
-        return wide if len(wide) == width else cells
-    return cells
+        cells = wide if len(wide) == width else cells
+    return [cell[:MAX_HEADING] for cell in cells]
 
 
 def _is_header(cells: list[str], width: int, delimiter: str | None) -> bool:
@@ -101,12 +138,14 @@ def _is_header(cells: list[str], width: int, delimiter: str | None) -> bool:
     return lines_up and not any(map(_is_number, cells)) and bool(headings.axis_pairs(cells))
 
 
-def _rows(text: str, wanted: Sequence[Any]) -> tuple[list[str] | None, list[Row], str | None]:
+def _rows(
+    lines: list[tuple[int, str]], wanted: Sequence[Any]
+) -> tuple[list[str] | None, list[Row], str | None]:
     """The header, if any, the rows of data and the delimiter. Titles and comments are skipped."""
-    lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
-    first = next((i for i, (_, line) in enumerate(lines) if _is_data(line)), None)
+    first = _first_data(lines)
     if first is None:
-        raise FileError("it has no rows of numbers. Save the positions as columns y and x.")
+        where = f" in its first {MAX_TITLE_LINES} lines" if len(lines) > MAX_TITLE_LINES else ""
+        raise FileError(f"it has no rows of numbers{where}. Save the positions as columns y and x.")
     delimiter, header = _delimiter(lines[first][1]), None
     width = len(_split(lines[first][1], delimiter))
     for index in reversed(range(first)):
@@ -170,12 +209,12 @@ def _numbers(rows: list[Row], columns: list[int], delimiter: str | None = ";") -
             cell = row.cells[column] if column < len(row.cells) else ""
             if not _is_number(cell):
                 raise FileError(
-                    f"line {row.line}, column {column + 1} has {cell!r}, not a plain number. "
+                    f"line {row.line}, column {column + 1} has {cell[:60]!r}, not a plain number. "
                     "Correct it, or start the line with # to skip it."
                 )
             cells.append((row.line, cell))
     _check_marks(cells, delimiter)
-    values = [float(re.sub("[dD]", "e", cell.replace(",", "."))) for _, cell in cells]
+    values = [_value(cell) for _, cell in cells]
     return np.reshape(values, (-1, len(columns)))
 
 
@@ -204,37 +243,43 @@ def _columns(header: list[str] | None, rows: list[Row], wanted: Sequence[Any]) -
     return list(pairs[0])
 
 
-def _frame_numbers(header: list[str], rows: list[Row]) -> HostArray:
+def _frame_numbers(header: list[str], rows: list[Row], axes: list[int]) -> HostArray:
     """From the column that numbers the frames, or as the rows stand without one."""
-    names = [heading.lower() for heading in header]
-    for name in filter(names.__contains__, COUNTERS + POSSIBLE_COUNTERS):
-        column = names.index(name)
-        numeric = [column < len(row.cells) and _is_number(row.cells[column]) for row in rows]
-        if not (any(numeric) if name in COUNTERS else all(numeric)):
+    for column in headings.counter_columns(header):
+        name = header[column].lower()
+        numeric = [r for r in rows if column < len(r.cells) and _is_number(r.cells[column])]
+        if not numeric or column in axes:
             continue  # file names, say
+        counts_frames = headings.counts_frames(name)
+        # A faulty counter may be passed over only if the rows seem to stand in its order.
+        listed = [_value(row.cells[column]) for row in numeric]
+        mostly_falls = 2 * np.sum(np.diff(listed) < 0) >= len(listed)
+        is_binding = name in COUNTERS or (counts_frames and mostly_falls)
+        if len(numeric) < len(rows) and not is_binding:
+            continue
         numbers = _numbers(rows, [column])[:, 0]
         order = np.argsort(numbers, kind="stable")
         steps = np.diff(numbers[order])
-        if name in COUNTERS and not steps.all():
+        if is_binding and not steps.all():
             row = rows[order[np.argmin(steps) + 1]]
             raise FileError(
                 f"line {row.line} repeats {name} {row.cells[column]}. Number each frame once, or "
                 "remove that column to take the rows as they stand."
             )
-        if name in COUNTERS or (steps == 1).all():
+        if (counts_frames and steps.all()) or (steps == 1).all():
             return numbers
     return np.arange(len(rows))
 
 
-def _table(text: str, name: str, wanted: Sequence[Any]) -> Table:
-    header, rows, delimiter = _rows(text, wanted)
+def _table(text: str, name: str, wanted: Sequence[Any], first_line: int = 1) -> Table:
+    header, rows, delimiter = _rows(_lines(text, first_line), wanted)
     rows = [row for row in rows if row.cells != header]  # joined files repeat it
     columns = _columns(header, rows, wanted)
     positions = _numbers(rows, columns, delimiter)
     if header is None:
         caveat = f"{name} has no header with y and x, so its columns are taken as (y, x)."
         return Table(positions, None, [] if wanted else [caveat])
-    numbers, caveats = _frame_numbers(header, rows), []
+    numbers, caveats = _frame_numbers(header, rows, columns), []
     positions, (y, x) = positions[np.argsort(numbers)], (header[column] for column in columns)
     if not wanted and len(headings.axis_pairs(header)) > 1:
         caveats.append(f"Took {y} and {x} from {name}, as the positions that were measured.")
@@ -268,7 +313,7 @@ def _spec_table(scan: spec.SpecScan, name: str, wanted: Sequence[Any]) -> Table:
                 f"Took the motors {wanted[0]} and {wanted[1]} of scan {scan.label} as y and x. "
                 "If that is wrong, pass position_columns."
             )
-    table = _table(scan.text, name, wanted)
+    table = _table(scan.text, name, wanted, scan.first_line)
     return table._replace(label=scan.label, caveats=table.caveats + caveats)
 
 
@@ -295,11 +340,39 @@ def tables_of_text(text: str, name: str, columns: Any, number: Any = None) -> li
     return tables
 
 
-def _sheet_as_text(path: Path) -> str:
-    """The values that a workbook's first sheet shows. No formula is run."""
+def _sheet_as_text(sheet: Any) -> str:
+    """The values that a sheet shows, as CSV. It is empty if there are none."""
+    sheet.reset_dimensions()  # which count the cells that are only formatted
+    filled, width = {}, 0
+    for index, row in enumerate(sheet.values):
+        if row.count(None) < len(row):
+            length = 1 + max(i for i, value in enumerate(row) if value is not None)
+            filled[index], width = row[:length], max(width, length)
+        if width * len(filled) > MAX_CELLS:
+            raise FileError(f"its sheet {sheet.title!r} is too large. Save the positions as CSV.")
+    text = io.StringIO()
+    writer, next_index = csv.writer(text), 0
+    for index, row in filled.items():
+        text.write("\n" * (index - next_index))
+        writer.writerow([*row, *[None] * (width - len(row))])
+        next_index = index + 1
+    return text.getvalue()
+
+
+def _has_numbers(text: str) -> bool:
+    return _first_data(_lines(text)) is not None
+
+
+def _names_axes(text: str) -> bool:
+    lines = _lines(text)
+    above = lines[: _first_data(lines) or 0]
+    return any(headings.axis_pairs(_split(line, ",")) for _, line in above)
+
+
+def _workbook_as_text(path: Path) -> str:
+    """The values of the one sheet that may hold positions. No formula is run."""
     import openpyxl
 
-    text = io.StringIO()
     with path.open("rb") as file:
         check_declared_size(
             "it",
@@ -307,15 +380,18 @@ def _sheet_as_text(path: Path) -> str:
             path.stat().st_size // 20,
         )
         sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-        filled = [rows for sheet in sheets if any(map(any, rows := list(sheet.values)))]
-    if len(filled) != 1:
-        raise FileError(f"it has {len(filled)} sheets with values. Save the positions' as CSV.")
-    csv.writer(text).writerows(filled[0])
-    return text.getvalue()
+        texts = list(filter(_has_numbers, map(_sheet_as_text, sheets)))
+    if len(texts) > 1:
+        texts = list(filter(_names_axes, texts)) or texts
+    if len(texts) != 1:
+        raise FileError(
+            f"it has {len(texts)} sheets with rows of numbers. Save the positions' as CSV."
+        )
+    return texts[0]
 
 
 def read_tables(path: Path, columns: Any = None, number: Any = None) -> list[Table]:
     if path.stat().st_size > MAX_BYTES:
         raise FileError("it is too large for a table of positions. Check the path.")
-    text = _sheet_as_text(path) if zipfile.is_zipfile(path) else _decode(path.read_bytes())
+    text = _workbook_as_text(path) if zipfile.is_zipfile(path) else _decode(path.read_bytes())
     return tables_of_text(text, path.name, columns, number)

@@ -68,10 +68,19 @@ _USUAL = {
 }
 
 
+def step_unit(values: Mapping[str, Any]) -> str | None:
+    """`position_unit`, if it is that of `scan_step`. A step that is usual in metres is in them."""
+    step, largest_in_metres = np.ravel(values.get("scan_step", 0)), _USUAL["scan_step"][1]
+    is_large = step.dtype.kind in "iuf" and (step > largest_in_metres).any()
+    return values.get("position_unit") if is_large else None
+
+
 def queries(values: Mapping[str, Any]) -> list[str]:
     """A question for each value that looks as if it were in another unit."""
     found = []
     for name, (least, most, unit, likely) in _USUAL.items():
+        if name == "scan_step" and step_unit(values):
+            continue
         sizes = np.ravel(values.get(name, 0))
         if sizes.dtype.kind in "iuf" and ((sizes > most) | ((sizes > 0) & (sizes < least))).any():
             found.append(f"{name} is {sizes.max():g}, which is taken in {unit}. Is it in {likely}?")

@@ -1,6 +1,7 @@
 """Several scans in one call, and what a script gets from it."""
 
 import json
+import os
 import signal
 from pathlib import Path
 
@@ -120,3 +121,21 @@ def test_a_thick_cell_comes_out_unwrapped_and_the_probe_with_its_pixel_size():
         magnitude, angle = file.asarray()
         assert file.pages.first.resolution == pytest.approx((10, 10))
     np.testing.assert_allclose(magnitude * np.exp(1j * angle), model.probe_, atol=1e-4)
+
+
+def test_a_slash_makes_a_folder_and_each_channel_has_its_own_range():
+    assert run(write("a.npz"), *QUICK, "-o", "results/", "--tiff") == 0
+    assert load_result("results/a_magpie.h5").n_iter_ == 3
+    with tifffile.TiffFile("results/a_magpie.tiff") as file:
+        ranges = [end for channel in file.asarray() for end in (channel.min(), channel.max())]
+        np.testing.assert_allclose(file.imagej_metadata["Ranges"], ranges)
+    assert run("a.npz", *QUICK, "-o", "a.npz/") == 1
+
+
+def test_a_closed_pipe_loses_no_result(monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        assert run(write("a.npz"), write("b.npz"), *QUICK, "-o", "out") == 0
+    assert sorted(path.name for path in Path("out").glob("*.h5")) == ["a_magpie.h5", "b_magpie.h5"]

@@ -77,6 +77,8 @@ def container(path: Path) -> str | None:
             return "mat73" if head.startswith(b"MATLAB") or suffix == ".mat" else "hdf5"
     if head.startswith(b"MATLAB"):
         return "mat"
+    if suffix in (".gz", ".bz2") and path.stem.lower().endswith((".cbf", ".edf")):
+        return "synchrotron"
     if suffix == ".eer":
         return None  # a TIFF, but of a codec that keeps events
     found = (kind for kind, magics in MAGICS.items() if head.startswith(magics))

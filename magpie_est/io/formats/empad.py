@@ -11,7 +11,7 @@ from ..recording import UNKNOWN_ORIENTATION, Recording, Records, Request
 
 SIDE, PITCH = 128, 150e-6
 STORED_ROWS = (130, 128)  # raw frames end in two rows of metadata; processed ones may not
-MAX_XML_BYTES = 2**20
+MAX_XML_BYTES, MAX_XML_DEPTH = 2**20, 16
 
 
 def _frames(path: Path, count: int) -> Records | None:
@@ -54,6 +54,14 @@ def _number(element: ElementTree.Element, *tags: str) -> float | None:
     return None
 
 
+def _check_depth(root: ElementTree.Element) -> None:
+    level = [root]
+    for _ in range(MAX_XML_DEPTH):
+        level = [child for element in level for child in element]
+    if level:
+        raise FileError(f"this is no EMPAD description: it is nested over {MAX_XML_DEPTH} deep.")
+
+
 def read_xml(request: Request) -> Recording:
     text = request.path.read_bytes() if request.path.stat().st_size < MAX_XML_BYTES else b""
     # Entities can blow a small file up to any size, and the detector writes none.
@@ -64,6 +72,7 @@ def read_xml(request: Request) -> Recording:
     )
     if root is None or (named := root.find("raw_file")) is None:
         raise FileError("this is no EMPAD description: it names no raw_file.")
+    _check_depth(root)
     raw = request.path.with_name(Path(named.get("filename", "?").replace("\\", "/")).name)
     if not raw.is_file():
         raise FileError(f"its frames are in {raw.name}, which is missing. Put that file beside it.")

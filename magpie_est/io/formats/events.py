@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -34,7 +33,7 @@ class Events:
         for owner, hits in zip(
             self.owners[rows], self.lists[rows] if len(rows) else (), strict=True
         ):
-            if hits.max(initial=0) >= frames.shape[1]:
+            if hits.min(initial=0) < 0 or hits.max(initial=0) >= frames.shape[1]:
                 raise FileError(
                     f"frame {owner} has an electron beyond the detector. Copy it again."
                 )
@@ -51,8 +50,17 @@ def read(file: h5py.File, request: Request) -> Recording:
         hdf5.require(file, f"electron_events/{x}") for x in ("frames", "scan_positions")
     )
     grid = int(places.attrs["Ny"]), int(places.attrs["Nx"])
+    stored = hdf5.stack(lists)  # first, since it checks the size that they declare
     count, owners = math.prod(grid), hdf5.read(places).astype(np.int64)
-    if file.attrs.get("version", 1) >= 3 and len(lists) % count == 0:
+    is_even = min(grid) > 0 and file.attrs.get("version", 1) >= 3 and len(lists) % count == 0
+    numbers_the_lists = is_even and len(owners) == len(lists)
+    limit = len(lists) if numbers_the_lists else count
+    if len(beyond := owners[(owners < 0) | (owners >= limit)]):
+        raise FileError(
+            f"it has electrons at scan position {beyond[0]}, beyond its scan of {grid}. "
+            "Copy it again."
+        )
+    if is_even and len(lists):
         owners = np.arange(len(lists)) // (len(lists) // count)
     if len(owners) != len(lists) or count > 1000 * len(lists):
         raise FileError(
@@ -60,5 +68,5 @@ def read(file: h5py.File, request: Request) -> Recording:
         )
     # Unlike the scan's, a frame's Nx is its first axis.
     shape = count, int(lists.attrs["Nx"]), int(lists.attrs["Ny"])
-    frames = Events(Hdf5Array(str(Path(lists.file.filename).resolve()), lists.name), owners, shape)
+    frames = Events(stored, owners, shape)
     return Recording("stempy", frames, grid=grid, caveats=[UNKNOWN_ORIENTATION])

@@ -80,6 +80,9 @@ def read(request: Request) -> Recording:
         raise FileError("one of its numbered .mib files is short of frames. Copy them again.")
     recording = Recording("Merlin", Joined(parts), caveats=[UNKNOWN_ORIENTATION])
     recording.frame_indexes = np.concatenate([_numbers(part) for part in parts])
+    last = parts[-1]
+    if last.path.stat().st_size % (last.header + n_bytes(last.shape[1:], last.dtype)):
+        recording.truncated = last.path
     settings = _settings(header) if header else {}
     total = recording.n_expected = settings.get("Frames in Acquisition (Number)") or None
     row = settings.get("Frames per Trigger (Number)", 0)

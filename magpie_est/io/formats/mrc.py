@@ -47,6 +47,8 @@ def _add_server_info(recording: Recording, path: Path) -> None:
             f"{path.name} gives the diffraction pixel no unit, and it is taken in 1/nm. If that "
             "is wrong, pass pixel_size."
         )
+    if info.get("Scan - Enable") in ("Disable", "Off"):
+        return  # the size is that of some earlier scan
     scan = "Scan - ROI " if info.get("Scan - ROI Enable") in ("Enable", "On") else "Scan - "
     if info.get(f"{scan}Type") == "Raster" and (size := pair(scan + "Size {}")):
         recording.grid = int(size[0]), int(size[1])
