@@ -190,9 +190,10 @@ def match_frames(recording: Recording, choice: Choice, *, growing: bool, is_rast
     if not len(rows):
         raise FileError("none of its frames was ever written. Copy the finished file.")
     if len(rows) < n_positions and not growing:
+        cut = f"{recording.truncated.name} is truncated. " if recording.truncated else ""
         recording.caveats.append(
             f"Only {len(rows)} of {n_positions} frames were written, and the others are left out. "
-            "If the acquisition was not cut short, copy the finished file."
+            f"{cut}If the acquisition was not cut short, copy the finished file."
         )
     if len(rows) < max(n_frames, n_positions):
         keep(recording, rows)

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..arrays import on_their_device, to_host
@@ -35,6 +34,8 @@ def is_result(path: Path) -> bool:
 
 
 def _is_damaged_hdf5(path: Path) -> bool:
+    import h5py
+
     try:
         with open_hdf5(path):
             return False

@@ -147,7 +147,13 @@ def estimate_noise(sample: Sample) -> Noise:
         return np.sum(x * x, axis=0, dtype=float) / np.maximum(seen - 1, 1)
 
     inside = ndimage.minimum_filter(usable, len(ALTERNATING), mode="constant")
-    means, variances = filtered(mean, ALTERNATING**2), variance(filtered(changes, ALTERNATING))
+    with np.errstate(over="ignore"):
+        means, variances = filtered(mean, ALTERNATING**2), variance(filtered(changes, ALTERNATING))
+    if np.isinf(variances[inside]).sum() > ENVELOPE * inside.sum():
+        raise ValueError(
+            f"The frames reach {counts.max():.3g}, and their squares overflow single precision. "
+            "Divide them by a constant, best so that they count photons or electrons."
+        )
     gain, floor = _lower_envelope(means[inside], variances[inside], 0)
     # Pixels that have not had one photon among them hold only crumbs of their neighbours'.
     if (again := _lower_envelope(means[inside], variances[inside], gain**2 / len(counts)))[0]:

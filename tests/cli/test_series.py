@@ -132,6 +132,11 @@ def test_a_slash_makes_a_folder_and_each_channel_has_its_own_range():
     assert run("a.npz", *QUICK, "-o", "a.npz/") == 1
 
 
+def test_frames_too_large_for_single_precision_are_refused(capsys):
+    assert run(write("a.npz", 1e20 * SCAN.frames)) == 1
+    assert "overflow single precision" in capsys.readouterr().err
+
+
 def test_a_closed_pipe_loses_no_result(monkeypatch):
     reader, writer = os.pipe()
     os.close(reader)

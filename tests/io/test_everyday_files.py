@@ -211,7 +211,10 @@ def test_an_unread_compression_is_named(tmp_path):
 
 
 def test_a_truncated_merlin_file_is_named(tmp_path):
-    path, _ = detectors.merlin(tmp_path)
+    path, options = detectors.merlin(tmp_path)
+    (last := tmp_path / "a2.mib").write_bytes(last.read_bytes()[:-100])
+    with pytest.warns(DataWarning, match=r"11 of 12.*a2\.mib is truncated"):
+        load_scan(path, **options)
     (tmp_path / "a.hdr").unlink()
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(ValueError, match=r"a1\.mib is truncated"):
