@@ -96,6 +96,7 @@ def test_the_image_is_right_with_no_correction(tmp_path, write):
     e = Experiment()
     e.true = datasets.raster_positions(GRID, (STEP, STEP), 0) + 10.0
     path, options = write(tmp_path, e.expose().astype(np.float32).reshape(*GRID, SIDE, SIDE))
-    model = reconstruct(path, probe=e.probe, skip=("geometry", "probe"), **options)
+    as_read = {"skip": ("geometry", "probe"), "refine_positions": False}
+    model = reconstruct(path, probe=e.probe, **as_read, **options)
     np.testing.assert_allclose(model.positions_, e.true - 10, atol=1e-4)
     assert e.error(model) < 0.1
