@@ -17,8 +17,8 @@ from scipy.ndimage import binary_fill_holes
 from .arrays import HostArray, on_their_device, running_on, to_host
 from .beam.picture import plot_beam
 from .estimators import Retriever
-from .estimators.fitted import checked, state_of
-from .image.calibrated import Reference, is_blind, on_zero_turns, prepared_view
+from .estimators.fitted import checked, refines_probe, state_of
+from .image.calibrated import Reference, on_zero_turns, prepared_view
 from .image.view import box_around
 from .look import plot_first_look
 from .metrics import RingCorrelation
@@ -424,7 +424,7 @@ def plot_slices(model: Retriever, axes: Sequence[Axes] | None = None) -> Any:
     """The phase of evenly chosen slices, and on the last of `axes` a section through the depth."""
     state = state_of(model)
     axes = _new_axes(min(len(state.slice_spacing), MOST_SLICES - 1) + 2) if axes is None else axes
-    view, _ = prepared_view(model, remove_ramp=is_blind(model))
+    view, _ = prepared_view(model, remove_ramp=refines_probe(model))
     view = view.cut(box_around(view.lit))
     phases = np.array([for_display(x, view.lit, unwrap=False)[0] for x in view.slices])
     low, high = np.percentile(phases[:, view.lit], [0.5, 99.5])
@@ -489,7 +489,7 @@ def plot_summary(
         unwrap=True,
         broad_features=broad_features,
         most_pixels=MOST_PIXELS,
-        remove_ramp=is_blind(model) if remove_ramp is None else remove_ramp,
+        remove_ramp=refines_probe(model) if remove_ramp is None else remove_ramp,
         reference=reference,
         scan_axes=scan_axes,
         scanned_area=scanned_area,

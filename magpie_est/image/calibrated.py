@@ -54,11 +54,6 @@ class CalibratedImage:
         return -2 * np.log(np.maximum(self.magnitude, np.finfo(self.magnitude.dtype).tiny))
 
 
-def is_blind(model: Any) -> bool:
-    """Whether the probe was refined, which leaves the image's ramp open."""
-    return refines_probe(model)
-
-
 def _levelled(view: View, region: HostArray, *, keeps_magnitude: bool) -> View:
     slices = []
     for wave in view.slices:
@@ -153,7 +148,7 @@ def calibrated_image(
     view, region = prepared_view(
         model,
         reference=reference,
-        remove_ramp=is_blind(model) if remove_ramp is None else remove_ramp,
+        remove_ramp=refines_probe(model) if remove_ramp is None else remove_ramp,
         scan_axes=scan_axes,
         scanned_area=scanned_area,
     )

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import HostArray, to_host
 from ..estimators import Retriever
-from ..estimators.fitted import state_of
-from ..image.calibrated import is_blind, prepared_view
+from ..estimators.fitted import refines_probe, state_of
+from ..image.calibrated import prepared_view
 from ..image.view import View, box_around
 from ..phase import binned, for_display
 from ..scan.geometry import unit_for
@@ -48,7 +48,7 @@ def write_view(file: Any, model: Retriever) -> None:
     state = state_of(model)
     if not all(np.isfinite(to_host(x)).all() for x in (state.object, state.probe)):
         return  # a fit that has diverged has nothing to show
-    view, _ = prepared_view(model, remove_ramp=is_blind(model))
+    view, _ = prepared_view(model, remove_ramp=refines_probe(model))
     view = view.cut(box_around(view.lit))
     wave = view.wave
     binning = min(-(-max(wave.shape) // MOST_PIXELS), *wave.shape)
@@ -59,7 +59,7 @@ def write_view(file: Any, model: Retriever) -> None:
     phase, done = for_display(binned(wave, binning), lit, unwrap=True)
     axes, unit = _axes(view, binning)
     binning_note = [f"binned by {binning}"] * (binning > 1)
-    about_phase = ["Phase (rad)", *["ramp removed"] * is_blind(model), *done, *binning_note]
+    about_phase = ["Phase (rad)", *["ramp removed"] * refines_probe(model), *done, *binning_note]
 
     file.attrs["default"] = "entry"
     entry = file.create_group("entry")

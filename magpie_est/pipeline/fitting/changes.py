@@ -79,8 +79,10 @@ def _rift(job: Job, misfits: HostArray) -> int | None:
     peak, rise = int(run.argmax()), run.max() - usual
     # A frame's noise depends on what it sees. The better half of the frames shows by how much.
     scatter = np.ptp(np.quantile(relative[is_lit], [ONE_SIGMA_BELOW, 0.5]))
-    least = (RIFT - 1) * (usual - noise), limits.EXPLAINED * featureless, SIGNIFICANT * scatter
-    if rise < max(least):
+    beyond_usual = (RIFT - 1) * (usual - noise)
+    worth_mending = limits.EXPLAINED * featureless
+    beyond_chance = SIGNIFICANT * scatter
+    if rise < max(beyond_usual, worth_mending, beyond_chance):
         return None
     labels = ndimage.label(run > usual + rise / 2)[0]
     frames = np.flatnonzero(labels == labels[peak])
@@ -174,7 +176,8 @@ def better_of(slipped: WholeFit, mended: WholeFit) -> WholeFit:
         return float(fit.outcome.misfits.sum() / fit.job.statistics.totals.sum())
 
     excess = misfit(slipped) - signal_and_noise(slipped.job.scan, any_gain=True)[1]
-    has_rift, was_stopped = slipped.job.record.slips[-1].has_rift, not mended.has_ended
+    has_rift = slipped.job.record.slips[-1].has_rift
+    was_stopped = not mended.has_ended
     needed = limits.CLEAR_GAIN.of_excess * max(excess, 0) if has_rift else 0
     if was_stopped or misfit(slipped) - misfit(mended) > needed:
         return mended

@@ -8,6 +8,7 @@ from ..job import Job
 from .patch import BLUR
 
 DOUBTFUL = 0.2  # as the stated error; the true one may then be 0.3, which shows
+MOST_FROM_BOWL = 0.4  # a bowl may well be the sample's own, so by itself it fails no image
 FWHM = 2.355  # of a Gaussian blur, over its rms width
 
 # From a measurement to the error that goes with it, in simulations with a known truth.
@@ -22,7 +23,10 @@ PER_CUBED_DISTURBANCE = 6.0  # cubed, since the whole fit has had several times 
 
 
 def sees_broad_features(job: Job) -> bool:
-    """The near field hardly does, and an electron image's lie far below the beam's own wander."""
+    """Whether the scan determines the image's broadest features.
+
+    The near field hardly does. With electrons, the beam's own wander is far stronger than they are.
+    """
     return not (job.is_near_field or access.is_electrons(job.loaded))
 
 
@@ -51,12 +55,11 @@ def parts_of_error(job: Job, figures: dict[str, float]) -> dict[str, float]:
         "broad_features": _from_broad_phase(job, figures),
         "absorbs": figures["forbidden"],
         "unexplained": _from_misfit(figures),
-        # The bowl may well be the sample's own, so by itself it fails no image.
-        "may_descan": min(figures["bowl"] / figures["contrast"], 2 * DOUBTFUL),
+        "may_descan": min(figures["bowl"] / figures["contrast"], MOST_FROM_BOWL),
     }
 
 
-def length_in_words(job: Job, pixels: float) -> str:
+def pixels_in_words(job: Job, pixels: float) -> str:
     pitch = job.loaded.geometry and job.loaded.geometry.pixel_size
     return f"{pixels:.1f} pixels" + (f" ({pixels * max(pitch):.2g} m)" if pitch else "")
 
@@ -66,7 +69,7 @@ def about_error(job: Job, parts: dict[str, float]) -> Finding:
     error, blur = min(math.hypot(*parts.values()), 1.0), FWHM * BLUR
     sentence = (
         f"The image's error is about {error:.0%} of its contrast, when it is viewed under a blur "
-        f"of {length_in_words(job, blur)}."
+        f"of {pixels_in_words(job, blur)}."
     )
     if not sees_broad_features(job):
         sentence += " That leaves out the broadest features, which such a scan hardly shows."

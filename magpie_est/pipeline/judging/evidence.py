@@ -84,12 +84,11 @@ def _from_halves(patch: Patch, halves: Halves, scanned: Scanned) -> dict[str, fl
 
 def _left_open(patch: Patch, scanned: Scanned, is_blind: bool) -> dict[str, float]:
     """What the scan does not determine, however low its noise is."""
+    ripple = ambiguity.taken_by_probe(patch) if is_blind else 0.0
     return {
         "disturbance_left": recovery.share_remaining(patch),
         "open_share": ambiguity.share_open(patch) if is_blind else 0.0,
-        "probe_ripple": scanned.error_of_phase(ambiguity.taken_by_probe(patch))
-        if is_blind
-        else 0.0,
+        "probe_ripple": scanned.error_of_phase(ripple),
     }
 
 
@@ -115,11 +114,8 @@ def _strain(state: State, totals: HostArray) -> float:
 
 def _suspect_bowl(job: Job, state: State, scanned: Scanned, noise: float) -> float:
     """The rms phase of a bowl that a moving beam may have made, or else 0."""
-    if (
-        job.is_near_field
-        or job.record.descan is not None
-        or min(scanned.image.shape) < bowl.LEAST_SIDE
-    ):
+    beam_may_move = not job.is_near_field and job.record.descan is None
+    if not beam_may_move or min(scanned.image.shape) < bowl.LEAST_SIDE:
         return 0.0
     found = bowl.measure(scanned.image, BLUR)
     is_all_there_is = found.rest < BEYOND_NOISE * noise * scanned.contrast()

@@ -25,7 +25,7 @@ STEP = 1.2  # between the powers that are tried
 MOST_STEPS = 4
 EPOCHS = 16
 COHERENT = 0.9  # of the power in the first mode
-LEFT = 1 / 3  # of what the frames as they are leave unexplained
+MOST_LEFT = 1 / 3  # of what is unexplained at a power of 1, for another power to be believed
 
 
 def _is_suspect(job: Job, state: State, unexplained: float) -> bool:
@@ -57,5 +57,5 @@ def exponent_of_reading(job: Job, state: State, unexplained: float) -> float:
         return trials.unexplained(trials.run(trials.begin(candidate), EPOCHS))
 
     steps = lowest_point(left_at, MOST_STEPS)
-    is_clear = left_at(steps) < min(limits.NOTICEABLE, LEFT * left_at(0))
+    is_clear = left_at(steps) < min(limits.NOTICEABLE, MOST_LEFT * left_at(0))
     return STEP**-steps if is_clear else 1.0

@@ -5,7 +5,7 @@ import math
 from ...metrics import LEAST_RING_SIDE, fourier_ring_correlation
 from ...report import EVIDENCE, Finding
 from ..job import Job
-from .error import length_in_words
+from .error import pixels_in_words
 from .evidence import Evidence
 
 
@@ -17,7 +17,7 @@ def measure(job: Job, evidence: Evidence) -> list[Finding]:
         return []
     curve = fourier_ring_correlation(first, second)
     pixels = float(min(curve.resolution, min(first.shape)))
-    length = length_in_words(job, pixels)
+    length = pixels_in_words(job, pixels)
     if curve.crosses:
         sentence = f"The resolution is {length}, as a half period, by ring correlation."
     elif math.isfinite(curve.resolution):
@@ -27,6 +27,7 @@ def measure(job: Job, evidence: Evidence) -> list[Finding]:
         )
     else:
         sentence = f"The ring correlation is below its threshold for all detail up to {length}."
-    points = {name: getattr(curve, name).round(4).tolist() for name in curve._fields[:3]}
+    columns = "frequency", "correlation", "threshold"
+    points = {name: getattr(curve, name).round(4).tolist() for name in columns}
     figures = {"frc_resolution": pixels, "frc_crosses": curve.crosses, "frc_curve": points}
     return [Finding("frc", EVIDENCE, sentence, figures)]

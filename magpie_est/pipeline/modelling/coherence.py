@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+from ...estimators.trials import Margin
 from ...physics.source import coherent_part
 from .. import limits
 from ..draft import Draft
 
 EPOCHS = 10  # for the image to suit a coherent beam
 # Modes also make up for some of what too few slices lack, and the image pays for that.
-MARGIN = limits.LARGE_GAIN._replace(of_signal=limits.NEGLIGIBLE)
+MARGIN = Margin(of_excess=0.3, of_signal=limits.NEGLIGIBLE)
 
 
 def drop_needless_source(draft: Draft) -> Draft:
